@@ -1,0 +1,6 @@
+"""``python -m popledger``."""
+
+from .flows._cli import main
+
+if __name__ == "__main__":
+    main()

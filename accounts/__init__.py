@@ -1,0 +1,7 @@
+"""Movement and transition accounts, their reconciliation, and the rates that follow from them."""
+
+from ._age_rates import age_rates
+from ._cohort_rates import cohort_rates
+from ._reconcile import reconcile
+
+__all__ = ["age_rates", "cohort_rates", "reconcile"]

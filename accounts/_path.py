@@ -1,0 +1,113 @@
+"""A cohort that changes continuously over a period, at constant rates and with a steady inflow.
+
+Rates here are per period. Rates on the mean stock would not do: five years' moves can be three times a small
+region's stock, which leaves negative stayers.
+"""
+
+import numpy as np
+from scipy.linalg import expm
+from scipy.optimize import least_squares
+from scipy.special import exprel, pdtrc
+
+from ..estimation._anderson import Anderson
+from ..schemas._dimensions import Mask, Matrix, Vector, divide
+
+_STIFF = 200.0
+"""Above this rate a dense matrix exponential is cheaper than the series."""
+
+_ROUNDS = 80
+
+
+def follow_path(start: Vector, inflow: Vector, move_rate: Matrix, loss_rate: Vector) -> tuple[Vector, Vector]:
+    """The stock at the end of the period, and its mean over the period.
+
+    This is uniformisation (Jensen 1953): a series of matrix-vector products whose terms are all positive.
+    """
+    exit_rate = move_rate.sum(axis=1) + loss_rate
+    pace = max(float(exit_rate.max()), 0.1)
+    if pace > _STIFF:
+        return _follow_stiff_path(start, inflow, move_rate - np.diag(exit_rate))
+
+    jumps = np.arange(int(pace + 9 * pace**0.5 + 14))
+    more = pdtrc(jumps, pace)
+    exactly = np.exp(np.cumsum(np.log(pace / np.maximum(jumps, 1))) - np.log(pace) - pace)
+    beyond = np.append(np.cumsum(more[::-1])[-2::-1], 0.0)
+
+    jump = move_rate / pace
+    jump[np.diag_indices_from(jump)] = 1 - exit_rate / pace
+    states = np.empty((len(jumps), 2, len(start)))
+    states[0] = start, inflow
+    for count in jumps[1:]:
+        np.dot(states[count - 1], jump, out=states[count])
+    started, entered = states[:, 0], states[:, 1]
+    return exactly @ started + more @ entered / pace, (more @ started + beyond @ entered / pace) / pace
+
+
+def _follow_stiff_path(start: Vector, inflow: Vector, generator: Matrix) -> tuple[Vector, Vector]:
+    size = len(start)
+    scale = max(float(start.sum() + inflow.sum()), 1e-300)
+    system = np.zeros((size + 3, size + 3))
+    system[:size, :size] = generator
+    system[size, :size] = inflow / scale
+    system[size + 1, :size] = start / scale
+    system[size + 2, size] = 1.0
+    # The extra states feed in the inflow, the start stock and the inflow's integral (Van Loan 1978).
+    flow = np.maximum(expm(system)[:, :size], 0.0)
+    return start @ flow[:size] + scale * flow[size], scale * (flow[size + 1] + flow[size + 2])
+
+
+def lone_mean_stock(start: Vector, inflow: Vector, exits: Vector) -> Vector:
+    """The mean stock of regions taken one by one, as if all their arrivals came at a steady pace."""
+    end = start + inflow - exits
+    low, high = np.full_like(start, -40.0), np.full_like(start, 40.0)
+    for _ in range(30):
+        middle = (low + high) / 2
+        rate = np.exp(middle)
+        too_slow = start * np.exp(-rate) + inflow * exprel(-rate) > end
+        low, high = np.where(too_slow, middle, low), np.where(too_slow, high, middle)
+    rate = np.exp((low + high) / 2)
+    mean: Vector = np.where(rate > 1e-6, exits / rate, start + inflow / 2)
+    return mean
+
+
+def solve_mean_stock(
+    start: Vector,
+    inflow: Vector,
+    moves: Matrix,
+    losses: Vector,
+    solved: Mask,
+    fixed_rates: tuple[Matrix, Vector],
+) -> tuple[Vector, bool]:
+    """The mean stock Y for which the rates events / Y give a path whose mean is Y, and whether it was found.
+
+    Only the regions in ``solved`` are solved for. The others keep ``fixed_rates``, of moves and of losses.
+    """
+    exits = moves.sum(axis=1) + losses
+    mean = lone_mean_stock(start, inflow + moves.sum(axis=0), exits)
+    move_rate, loss_rate = (rates.copy() for rates in fixed_rates)
+
+    def residual(log_mean: Vector) -> Vector:
+        trial = np.exp(np.clip(log_mean, -60, 60))
+        move_rate[solved], loss_rate[solved] = moves[solved] / trial[:, None], losses[solved] / trial
+        implied = follow_path(start, inflow, move_rate, loss_rate)[1][solved]
+        return np.log(np.maximum(implied, 1e-300) / trial)
+
+    # A residual r misplaces r·exits people, which must be few beside the end stock.
+    end = (start + inflow + moves.sum(axis=0) - exits)[solved]
+    allowed = np.maximum(1e-12 * divide(end, end + exits[solved]), 4e-15)
+    best = point = np.log(mean[solved])
+    least, anderson = np.inf, Anderson()
+    for _ in range(_ROUNDS):
+        gap = residual(point)
+        size = float(np.max(abs(gap) / allowed, initial=0.0))
+        if size < least:
+            best, least = point, size
+        if least <= 1:
+            break
+        if size > 10 * least:
+            anderson.reset()
+        point = point + np.clip(anderson.propose(point + gap, gap) - point, -1, 1)
+    else:
+        best = least_squares(residual, best, method="lm", xtol=1e-15, ftol=1e-15, gtol=1e-15).x
+    mean[solved] = np.exp(best)
+    return mean, bool(np.max(abs(residual(best)), initial=0.0) < 1e-10)

@@ -1,0 +1,7 @@
+"""In and out: the study file, readers, the result folder and the simulated country."""
+
+from ._simulation import write_simulated_country
+from ._sources import read_sources
+from ._study_file import load_study
+
+__all__ = ["load_study", "read_sources", "write_simulated_country"]

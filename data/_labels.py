@@ -1,0 +1,134 @@
+"""From the labels in a file to those of the cubes."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+
+from ..schemas._ages import age_label, age_made_a_date, parse_age
+from ..schemas._dimensions import ABROAD, NOT_STATED, TRIANGLES
+from ..schemas._errors import did_you_mean
+from ..schemas._notices import note
+from ..schemas._study import Table
+from ._grid import fold
+
+TOTAL = "total"
+
+_TOTALS = re.compile(
+    r"(grand )?totals?|all|total,? .*|_t|both( sexes)?|persons"
+    r"|all (ages|regions|areas|persons|people|origins|destinations)"
+)
+_SEXES = {
+    "female": "female females f woman women girl girls w",
+    "male": "male males m man men boy boys",
+    TOTAL: "t p",
+}
+_YEAR = re.compile(r"(\d{4})(?:[.,]0+)?")
+
+
+def is_total(label: str) -> bool:
+    return bool(_TOTALS.fullmatch(fold(label)))
+
+
+class Labeller:
+    """Gives each label of one table its plain form: recoded, then not stated, a total or a real label.
+
+    A method raises ValueError, with the cause and the fix, for a label that it cannot place.
+    """
+
+    def __init__(self, table: Table, section: str, regions: Sequence[str] | None, regions_from: str) -> None:
+        self._table, self._section, self._regions_from = table, section, regions_from
+        self._learns_regions = regions is None
+        self._regions = {fold(region): region for region in regions or ()}
+        self._recodes: Mapping[str, Mapping[str, str]] = {
+            dim: {fold(old): new for old, new in changes.items()} for dim, changes in table.recode.items()
+        }
+        self._not_stated: Mapping[str, set[str]] = {
+            dim: set(map(fold, labels)) for dim, labels in table.not_stated.items()
+        }
+
+    def plain(self, dim: str, label: str) -> str:
+        """Recodes and not-stated labels that are given for ``region`` serve both ends of a flow too."""
+        keys = (dim, "region") if dim in ("origin", "destination") else (dim,)
+        recoded = next(
+            (self._recodes[key][fold(label)] for key in keys if fold(label) in self._recodes.get(key, ())),
+            label,
+        )
+        unstated = {NOT_STATED}.union(*(self._not_stated.get(key, ()) for key in keys))
+        readers: dict[str, Callable[[str, str], str]] = {
+            "year": self._year,
+            "cohort": self._year,
+            "triangle": self._triangle,
+            "sex": self._sex,
+            "age": self._age,
+        }
+        if dim not in ("year", "cohort", "triangle"):
+            if fold(recoded) in unstated or fold(label) in unstated:
+                return NOT_STATED
+            if not recoded:
+                raise ValueError(
+                    f'the {dim} is empty.\nFill it in or, if it means not stated, add {dim} = "" under '
+                    f"[{self._section}.not_stated]."
+                )
+        if is_total(recoded):
+            return TOTAL
+        return readers.get(dim, self._region)(dim, recoded)
+
+    def _unknown(self, dim: str, label: str, cause: str) -> ValueError:
+        return ValueError(f'{dim} "{label}" {cause}\nAdd it under [{self._section}.recode.{dim}], or correct the file.')
+
+    def _year(self, dim: str, label: str) -> str:
+        if match := _YEAR.fullmatch(label):
+            return match[1]
+        raise self._unknown(dim, label, "is not a year of four digits.")
+
+    def _triangle(self, dim: str, label: str) -> str:
+        for triangle in TRIANGLES:
+            if fold(label) in (triangle, triangle[0], f"t{triangle[0]}"):
+                return triangle
+        raise self._unknown(dim, label, "is neither lower nor upper.")
+
+    def _sex(self, dim: str, label: str) -> str:
+        for sex, spellings in _SEXES.items():
+            if fold(label) in spellings.split():
+                return sex
+        raise self._unknown(dim, label, "is not female, male or total.")
+
+    def _age(self, dim: str, label: str) -> str:
+        group = parse_age(label)
+        if group is None:
+            raise self._unknown(dim, label, "is not an age, such as 7, 5-9 or 85+.")
+        if group.end is None:
+            return str(group.start)
+        if age_made_a_date(label):
+            note(
+                f'{self._table.path}: the age "{label}" was read as {age_label(group.start, group.end)}, which a '
+                "spreadsheet made a date."
+            )
+        return f"{group.start}+" if group.end == float("inf") else f"{group.start}-{int(group.end) - 1}"
+
+    def _region(self, dim: str, label: str) -> str:
+        if fold(label) == ABROAD:
+            if dim == "region":
+                raise ValueError(
+                    f'region "{label}" is the rest of the world, which this table cannot hold.\n'
+                    f"Leave it out under [{self._section}.exclude], or rename it under [{self._section}.recode.region]."
+                )
+            return ABROAD
+        if self._learns_regions:
+            return self._regions.setdefault(fold(label), label)
+        if fold(label) in self._regions:
+            return self._regions[fold(label)]
+        if label.isdecimal() and len(same := self._codes.get(int(label), [])) == 1:
+            note(
+                f"{self._table.path}: region codes were matched to those of {self._regions_from} without their "
+                "leading zeros."
+            )
+            return same[0]
+        raise self._unknown(dim, label, f"is not in {self._regions_from}.{did_you_mean(label, self._regions.values())}")
+
+    @cached_property
+    def _codes(self) -> dict[int, list[str]]:
+        codes: dict[int, list[str]] = {}
+        for region in filter(str.isdecimal, self._regions.values()):
+            codes.setdefault(int(region), []).append(region)
+        return codes

@@ -1,0 +1,92 @@
+"""From the text of a count to a number, or to the bounds of a suppressed one."""
+
+import math
+import re
+from collections.abc import Iterable, Mapping
+
+from ..schemas import InputError
+from ._grid import fold
+
+_FLAG = re.compile(r"(?<=\d)(?: [a-z]{1,3}| ?\*+| ?\([a-z]\))$")
+_SPACED = re.compile(r"\d{1,3}(?:[ '’]\d{3})+(?:[.,]\d*)?")
+_EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+_BELOW = re.compile(r"(<|<=|≤) ?(\d+)")
+_UNKNOWN = re.compile(r"|\.+ ?[a-z]?|…|:(?: [a-z]+)?|[xcs*]|[-—−]+|n/?a|n\.?p\.?|nan|null|#n/a")
+_NUMBER = {
+    ".": re.compile(r"(?:\d+|[1-9]\d{0,2}(?:,\d{2,3})*,\d{3})(?:\.\d*)?(?:e[-+]?\d+)?|\.\d+"),
+    ",": re.compile(r"(?:\d+|[1-9]\d{0,2}(?:\.\d{3})+)(?:,\d*)?(?:e[-+]?\d+)?|,\d+"),
+}
+_LARGEST = 1e12
+
+
+def _bare(text: str) -> str:
+    """A count without its sign, its flag (``990 p``) and the spaces between its thousands."""
+    text = _FLAG.sub("", fold(text)).lstrip("+-−")
+    return re.sub(r"[ '’]", "", text) if _SPACED.fullmatch(text) else text
+
+
+def decimal_mark(texts: Iterable[str], separator: str, name: str) -> str:
+    """The decimal mark that a column's counts show. ``1.234`` alone can be read in two ways."""
+    numbers = [_bare(text) for text in texts]
+    only = {
+        mark: [number for number in numbers if _NUMBER[mark].fullmatch(number) and not _NUMBER[other].fullmatch(number)]
+        for mark, other in (".,", ",.")
+    }
+    if only["."] or only[","]:
+        return "." if len(only["."]) >= len(only[","]) else ","
+    either = [number for number in numbers if _EITHER.fullmatch(number)]
+    if not either:
+        return "."
+
+    mark, other = (".", ",") if "." in either[0] else (",", ".")
+    whole = [int(number) for number in numbers if number.isdecimal() and int(number) > 0]
+    if mark == "," and separator != ";":
+        return "."
+    if mark == "." and separator == "," and (not whole or max(whole) >= 1000):
+        return "."
+    # Whoever writes 987 without decimals would not write 1.230 with a needless zero.
+    if whole and max(whole) < 1000 and any(number.endswith("0") for number in either):
+        return other
+    raise InputError(
+        f'{name}: the count "{either[0]}" may be {either[0].replace(mark, "")} or a number with decimals.\n'
+        f'Add decimal = "{other}" for the first reading, or decimal = "{mark}" for the second.'
+    )
+
+
+def parse_count(
+    text: str, decimal: str, suppressed: Mapping[str, tuple[float, float]], section: str
+) -> tuple[float, float]:
+    """The least and the most that a cell can hold. They are equal unless it is suppressed.
+
+    >>> parse_count("1,234", ".", {}, "deaths"), parse_count("<5", ".", {}, "deaths")
+    ((1234.0, 1234.0), (0.0, 4.0))
+
+    Raises:
+        ValueError: With the cause and the fix, to follow the cell's place in a message.
+    """
+    if (mark := fold(text)) in suppressed:
+        return suppressed[mark]
+    if below := _BELOW.fullmatch(mark):
+        return 0.0, max(float(below[2]) - (below[1] == "<"), 0.0)
+    if _UNKNOWN.fullmatch(mark):
+        what = f'the count "{text}" is a mark for an unknown value' if text else "the count is empty"
+        raise ValueError(
+            f"{what}, and is never taken for zero.\n"
+            f'Give its bounds under [{section}.suppressed], as "{text}" = [1, 5]; [0, inf] if it may be anything; '
+            "or [0, 0] if it means nobody."
+        )
+    number = _bare(text)
+    if not _NUMBER[decimal].fullmatch(number):
+        raise ValueError(
+            f'the count "{text}" is not a number{" with a decimal comma" if decimal == "," else ""}.\n'
+            f"Correct the file or, if it marks a suppressed cell, give its bounds under [{section}.suppressed]."
+        )
+    value = float(number.replace("," if decimal == "." else ".", "").replace(",", "."))
+    if value > 0 and mark[0] in "-−":
+        raise ValueError(
+            f"the count {text} is negative.\n"
+            f"Correct the file or, if it marks a suppressed cell, give its bounds under [{section}.suppressed]."
+        )
+    if not math.isfinite(value) or value > _LARGEST:
+        raise ValueError(f"the count {text} is more than any population.\nCorrect the file.")
+    return value, value

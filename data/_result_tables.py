@@ -1,0 +1,100 @@
+"""The long tables of a result, from its cubes."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet
+import xarray as xr
+
+from ..schemas import Accounts
+from ..schemas._dimensions import COHORT, PLACES, SIGNS
+from ..schemas._stages import Findings
+from ..schemas._tables import RESULT_TABLES, verify_table
+
+LARGEST_CSV = 5_000_000
+
+_FORMULA = re.compile(r"[=+\-@]")
+
+
+def result_tables(findings: Findings) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Each table by name, checked against its schema. They come one at a time, to spare memory."""
+    for name, table in _tables(findings):
+        yield name, verify_table(table, RESULT_TABLES[name], name)
+
+
+def _tables(findings: Findings) -> Iterator[tuple[str, pd.DataFrame]]:
+    accounts = findings.accounts
+    yield "balance", to_long(accounts.balance[list(SIGNS)], ("year", "region", "sex", "age"))
+    yield (
+        "flows",
+        to_long(accounts.flows.to_dataset(name="count"), (*COHORT, "origin", "destination"), zeros=False),
+    )
+    if accounts.matrix is not None:
+        matrix = _with_unexplained(accounts.matrix, accounts.balance["unexplained"]).to_dataset(name="count")
+        yield "accounts", to_long(matrix, (*COHORT, "origin", "outcome", "destination"), zeros=False)
+    yield "adjustments", adjustments(accounts)
+    expectancy = findings.life_table["expectancy"].to_dataset(name="years")
+    yield "life_expectancy", to_long(expectancy, ("sex", "age", "origin", "destination"))
+    if findings.projection is not None:
+        projection = findings.projection.to_dataset(name="count")
+        yield "projection", to_long(projection, ("scenario", "year", "region", "sex", "age"))
+
+
+def adjustments(accounts: Accounts) -> pd.DataFrame:
+    """Each region's components before and after reconciliation. A stock that was not given has no row."""
+    both = {"observed": accounts.observed, "reconciled": accounts.balance}
+    totals = {name: cubes.sum(["sex", "age"], skipna=False).drop_vars("unexplained") for name, cubes in both.items()}
+    table = xr.Dataset({name: cubes.to_dataarray("component") for name, cubes in totals.items()})
+    return to_long(table, ("year", "component", "region")).dropna(ignore_index=True)
+
+
+def to_long(cubes: xr.Dataset, dims: tuple[str, ...], *, zeros: bool = True) -> pd.DataFrame:
+    """A row for each cell, or only for those that are not zero."""
+    values = {str(name): cube.transpose(*dims).values.ravel() for name, cube in cubes.items()}
+    first = next(iter(values.values()))
+    cells = np.arange(first.size) if zeros else np.flatnonzero(first)
+    columns: dict[str, object] = {}
+    for dim, codes in zip(dims, np.unravel_index(cells, [cubes.sizes[dim] for dim in dims]), strict=True):
+        labels = cubes[dim].values
+        columns[dim] = labels[codes] if labels.dtype.kind == "i" else pd.Categorical.from_codes(codes, pd.Index(labels))
+    # Adding zero turns -0.0 into 0.0.
+    return pd.DataFrame(columns | {name: column[cells] + 0.0 for name, column in values.items()})
+
+
+def _with_unexplained(matrix: xr.DataArray, unexplained: xr.DataArray) -> xr.DataArray:
+    by_origin = unexplained.rename(region="origin").reindex(origin=matrix["origin"], fill_value=0.0)
+    diagonal = by_origin.where(matrix["origin"] == matrix["destination"], 0.0)
+    return xr.concat([matrix, diagonal.expand_dims(outcome=["unexplained"])], "outcome")
+
+
+def looks_like_formula(label: str) -> bool:
+    return bool(_FORMULA.match(label))
+
+
+def write_table(table: pd.DataFrame, path: Path) -> Path:
+    """Write UTF-8 CSV with every digit, or Parquet under the same name if the table is very long.
+
+    In CSV, a region that a spreadsheet would run as a formula gets an apostrophe before it.
+    """
+    if len(table) > LARGEST_CSV:
+        pyarrow.parquet.write_table(pa.Table.from_pandas(table, preserve_index=False), path.with_suffix(".parquet"))
+        return path.with_suffix(".parquet")
+    columns, plain = {}, True
+    for name, column in table.items():
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            labels = [
+                f"'{label}" if name in PLACES and looks_like_formula(label) else label
+                for label in column.cat.categories
+            ]
+            plain = plain and not any(re.search(r'[",;\n\r]', label) for label in labels)
+            columns[name] = pa.DictionaryArray.from_arrays(column.cat.codes.to_numpy(), pa.array(labels, pa.string()))
+        else:
+            columns[name] = pa.array(column)
+    options = pyarrow.csv.WriteOptions(quoting_style="none" if plain else "needed", quoting_header="none")
+    pyarrow.csv.write_csv(pa.table(columns), path, options)
+    return path

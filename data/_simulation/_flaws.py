@@ -1,0 +1,43 @@
+"""Publishes true tables with the flaws of real ones: undercount, non-response, rounding and suppression."""
+
+import numpy as np
+import pandas as pd
+
+from ._country import Integers
+from ._tabulate import OPEN_AGE
+
+SUPPRESSED = "..C"
+UNKNOWN_ORIGIN = "Unknown"
+
+_COVERAGE = {"moves": 0.92, "immigration": 0.95, "emigration": 0.85}
+_NON_RESPONSE = 0.04
+
+
+def publish(name: str, table: pd.DataFrame, random: np.random.Generator) -> pd.DataFrame:
+    """Stocks are rounded to ten and all else at random to three. A census misses young adults most."""
+    is_census = name.startswith("census")
+    if is_census:
+        coverage = 0.96 - 0.1 * np.exp(-(((table["age"] - 25) / 10) ** 2))
+        counted = random.binomial(table["count"], coverage)
+        silent = random.binomial(counted, _NON_RESPONSE)
+        table = pd.concat([table.assign(count=counted - silent), table.assign(count=silent, origin=UNKNOWN_ORIGIN)])
+    elif name in _COVERAGE:
+        table = table.assign(count=random.binomial(table["count"], _COVERAGE[name]))
+
+    if name != "census_1":
+        lower = table["age"] // 5 * 5
+        table = table.assign(
+            age=(lower.astype(str) + "-" + (lower + 4).astype(str)).where(lower < OPEN_AGE, f"{OPEN_AGE}+")
+        )
+    table = table.groupby([column for column in table.columns if column != "count"], sort=False, as_index=False).sum()
+    count = table["count"].to_numpy()
+    if name == "population":
+        return table.assign(count=(count + 5) // 10 * 10)
+    rounded = _round_at_random(count, 3, random)
+    if is_census:
+        return table.assign(count=np.where(count < 6, SUPPRESSED, rounded.astype(str)))[count > 0]
+    return table.assign(count=rounded)
+
+
+def _round_at_random(count: Integers, base: int, random: np.random.Generator) -> Integers:
+    return (count + random.integers(0, base, len(count))) // base * base

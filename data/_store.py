@@ -1,0 +1,140 @@
+"""The result folder, which appears whole or not at all."""
+
+import hashlib
+import json
+import os
+import shutil
+import tempfile
+from dataclasses import asdict
+from pathlib import Path
+
+import xarray as xr
+
+from .. import __version__
+from ..schemas import InputError
+from ..schemas._dimensions import text_labels
+from ..schemas._stages import Findings
+from ._result_tables import result_tables, write_table
+
+FORMAT_VERSION = 1
+
+
+def check_destination(out: Path) -> set[str]:
+    """Refuse a folder that must not be replaced, and return the files of the earlier result in it."""
+    if Path.cwd().is_relative_to(out.resolve()):
+        raise InputError(
+            f"{out}: holds the folder that you are working in, and a result replaces its folder.\nChoose another --out."
+        )
+    parent = next(folder for folder in out.resolve().parents if folder.exists())
+    if not parent.is_dir() or not os.access(parent, os.W_OK):
+        raise InputError(
+            f"{out}: cannot be made, because {parent} is not a folder that you can write to.\nChoose another --out."
+        )
+    if not out.exists() or (out.is_dir() and not any(out.iterdir())):
+        return set()
+    try:
+        manifest = json.loads((out / "manifest.json").read_text(encoding="utf-8"))
+        version, outputs = int(manifest["format_version"]), set(manifest["outputs"])
+        is_result = manifest["product"] == "popledger"
+    except (OSError, ValueError, KeyError, TypeError):
+        is_result = False
+    if not is_result:
+        raise InputError(
+            f"{out}: is there already and is not a popledger result, so it is left alone.\n"
+            "Choose a new or empty folder."
+        )
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{out}: holds a result of a later popledger (format {version}).\nUpgrade, or choose another --out."
+        )
+    return outputs | {"manifest.json"}
+
+
+def write_result(findings: Findings, report: str, out: Path, *, inputs: Path | None = None) -> None:
+    """Write the result beside ``out``, then put it in its place. Files that the user added there are kept.
+
+    ``inputs`` is a folder of tables to keep in the result.
+    """
+    check_destination(out)
+    target = out.resolve()
+    target.parent.mkdir(parents=True, exist_ok=True)
+    scratch = Path(tempfile.mkdtemp(prefix=f".{target.name}.", dir=target.parent))
+    new, old = scratch / "new", scratch / "old"
+    try:
+        (new / "tables").mkdir(parents=True)
+        for name, table in result_tables(findings):
+            write_table(table, new / "tables" / f"{name}.csv")
+        _write_cubes(findings, new / "cubes.zarr")
+        (new / "report.html").write_text(report, encoding="utf-8", newline="\n")
+        _write_manifest(findings, new)
+        if inputs is not None:
+            shutil.copytree(inputs, new / "inputs")
+
+        earlier = check_destination(out)
+        if target.exists():
+            _keep_additions(target, earlier, new)
+            shutil.copymode(target, new)
+            target.rename(old)
+        new.rename(target)
+    finally:
+        if old.exists() and not target.exists():
+            old.rename(target)
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _keep_additions(folder: Path, earlier: set[str], new: Path) -> None:
+    for path in folder.rglob("*"):
+        relative = path.relative_to(folder)
+        is_ours = relative.as_posix() in earlier or relative.parts[0] == "cubes.zarr" or (new / relative).exists()
+        if not is_ours and (path.is_symlink() or path.is_file()):
+            (new / relative).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy2(path, new / relative, follow_symlinks=False)
+
+
+def _write_cubes(findings: Findings, path: Path) -> None:
+    accounts = findings.accounts
+    groups = {
+        "population": accounts.population,
+        "balance": accounts.balance,
+        "observed": accounts.observed,
+        "flows": accounts.flows,
+        "matrix": accounts.matrix,
+        "events": accounts.events,
+        "life_table": findings.life_table,
+        "projection": findings.projection,
+    }
+    about = {
+        "name": findings.study.name,
+        "simulated": findings.study.simulated,
+        "format_version": FORMAT_VERSION,
+    }
+    xr.Dataset(attrs=about).to_zarr(path, mode="w-", consolidated=False)
+    for name, cubes in groups.items():
+        if cubes is not None:
+            group = cubes.to_dataset(name="count") if isinstance(cubes, xr.DataArray) else cubes
+            texts = {dim: text_labels(group[dim].values) for dim in group.dims if group[dim].dtype.kind != "i"}
+            group.compute().assign_coords(texts).to_zarr(path, group=name, mode="w-", consolidated=False)
+
+
+def _write_manifest(findings: Findings, folder: Path) -> None:
+    files = sorted(path for path in folder.rglob("*") if path.is_file())
+    manifest = {
+        "product": "popledger",
+        "format_version": FORMAT_VERSION,
+        "version": __version__,
+        "study": json.loads(findings.study.model_dump_json(exclude_none=True)),
+        "inputs": [
+            {"section": source.role, "path": source.name} | asdict(source.reading)
+            for source in findings.sources._tables
+        ],
+        "notices": [asdict(notice) for notice in findings.notices],
+        "outputs": {path.relative_to(folder).as_posix(): _checksum(path) for path in files},
+    }
+    (folder / "manifest.json").write_text(
+        json.dumps(manifest, indent=2, ensure_ascii=False) + "\n", encoding="utf-8", newline="\n"
+    )
+
+
+def _checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

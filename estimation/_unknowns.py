@@ -1,0 +1,75 @@
+"""Counts that a table holds back: suppressed cells, and people with a label that is not stated."""
+
+import numpy as np
+import xarray as xr
+from scipy.special import pdtr
+
+from ..schemas import InputError
+from ..schemas._dimensions import PAIR, Array, divide, not_stated_label, off_diagonal, ratio
+
+_ROUNDS = 20
+
+
+def fill_suppressed(lower: xr.DataArray, upper: xr.DataArray) -> xr.DataArray:
+    """Each suppressed cell's expected count within its bounds.
+
+    Cells are taken as Poisson counts round the product of the table's margins, with origin and destination
+    as one margin. Margins and cells are updated in turn (the EM algorithm). The middle of the bounds would
+    overstate a sparse table, where most cells under 6 are 1 or 2.
+    """
+    least, most = lower.values, upper.values
+    hidden = least < most
+    filled = np.where(hidden & np.isfinite(most), (least + most) / 2, least)
+    pair = tuple(axis for axis, dim in enumerate(lower.dims) if dim in PAIR)
+    faces = [(axis,) for axis in range(lower.ndim) if axis not in pair] + [pair] * bool(pair)
+    for _ in range(_ROUNDS):
+        expected = np.full(hidden.sum(), filled.sum())
+        for face in faces:
+            margin = filled.sum(axis=tuple(set(range(lower.ndim)) - set(face)), keepdims=True)
+            expected *= np.broadcast_to(divide(margin, filled.sum()), filled.shape)[hidden]
+        filled[hidden] = _bounded_mean(expected, least[hidden], most[hidden])
+    return lower.copy(data=filled)
+
+
+def _bounded_mean(mean: Array, least: Array, most: Array) -> Array:
+    """The mean of a Poisson count that is known to lie within bounds."""
+
+    def chance(low: Array, high: Array) -> Array:
+        return _up_to(np.minimum(high, 1e15), mean) - _up_to(low - 1, mean)
+
+    within = chance(least, most)
+    bounded = mean * divide(chance(least - 1, most - 1), within)
+    # Where the bounds lie far in a tail, the count is at the nearer one.
+    return np.clip(np.where(within > 1e-10, bounded, mean), least, most)
+
+
+def _up_to(count: Array, mean: Array) -> Array:
+    return np.where(count < 0, 0.0, pdtr(np.maximum(count, 0), mean))
+
+
+def spread_not_stated(count: xr.DataArray, name: str) -> xr.DataArray:
+    """The table without its not-stated labels, whose counts go pro rata to the stated ones.
+
+    Where people with the same other labels never state this one, those labels are given up one at a time.
+    A move is never spread on to the diagonal.
+    """
+    for dim in map(str, count.dims):
+        label = not_stated_label(dim)
+        if label not in count.indexes[dim]:
+            continue
+        left, count = count.sel({dim: label}, drop=True), count.drop_sel({dim: label})
+        allowed = xr.ones_like(count)
+        if dim in PAIR and set(PAIR) <= set(count.dims) and count.attrs.get("concept") == "movement":
+            allowed = off_diagonal(allowed)
+        pattern = count * allowed
+        for pooled in [None, *(str(other) for other in count.dims if other != dim)]:
+            pattern = pattern if pooled is None else pattern.sum(pooled)
+            weights = pattern * allowed
+            total = weights.sum(dim)
+            count = count + left * ratio(weights, total)
+            left = left.where(total == 0, 0.0)
+            if not left.any():
+                break
+        else:
+            raise InputError(f"{name}: no count has its {dim} stated, so there is nothing to spread the rest over.")
+    return count

@@ -1,0 +1,162 @@
+"""The command line. Each command imports what it needs, so that ``--help`` is quick."""
+
+import io
+import os
+import shlex
+import sys
+import tempfile
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .. import __version__
+
+app = typer.Typer(
+    help="Multiregional demographic accounts that balance, with their life tables and projections.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+_DEMO_PEOPLE = 120_000
+
+StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file.")]
+NewFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A new or empty folder.")]
+Out = Annotated[Path, typer.Option(metavar="DIR", help="The result folder: new, empty or an earlier result.")]
+Data = Annotated[Path | None, typer.Option(metavar="DIR", help="Where the tables are, if not beside the study.")]
+Direct = Annotated[bool, typer.Option("--direct", help="Call the same stages without Prefect.")]
+Workers = Annotated[int | None, typer.Option(metavar="N", help="Start a dask cluster on this machine.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="URL", help="Use a running dask cluster.")]
+
+
+@app.callback(invoke_without_command=True)
+def _version(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+    if version:
+        print(f"popledger {__version__}")
+        raise typer.Exit
+
+
+@app.command()
+def demo(
+    out: Out = Path("popledger-demo"),
+    direct: Direct = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Run a study of a simulated country, from flawed raw files to the report."""
+    from ..data import load_study, write_simulated_country
+    from ..data._store import check_destination
+    from . import _console, _run
+
+    check_destination(out)
+    with tempfile.TemporaryDirectory() as scratch:
+        inputs = Path(scratch) / "inputs"
+        path = _console.show_progress(
+            "simulate a country", lambda: write_simulated_country(inputs, people=_DEMO_PEOPLE, flawed=True)
+        )
+        findings = _run.run(
+            load_study(path),
+            out,
+            _console.show_progress,
+            direct=direct,
+            workers=workers,
+            scheduler=scheduler,
+            inputs=inputs,
+        )
+    _console.print_summary(findings, out)
+
+
+@app.command()
+def run(
+    study: StudyFile,
+    out: Out,
+    data: Data = None,
+    direct: Direct = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Build a study's accounts, life table, projection and report, as a Prefect flow."""
+    from ..data import load_study
+    from . import _console, _run
+
+    findings = _run.run(
+        load_study(study, data=data),
+        out,
+        _console.show_progress,
+        direct=direct,
+        workers=workers,
+        scheduler=scheduler,
+    )
+    _console.print_summary(findings, out)
+
+
+@app.command()
+def check(study: StudyFile, data: Data = None) -> None:
+    """Read and validate a study's tables, and list every problem at once."""
+    from ..data import load_study, read_sources
+    from ..estimation import harmonise
+    from ..schemas import collect_notices
+    from . import _console
+
+    settings = load_study(study, data=data)
+    with collect_notices() as notices:
+        try:
+            sources = read_sources(settings)
+            harmonise(sources, settings)
+        finally:
+            _console.print_notices(notices)
+    _console.print_readings(sources)
+    print(f"{study}: ready to run.")
+
+
+@app.command()
+def init(folder: NewFolder) -> None:
+    """Write a commented study with small simulated tables to edit."""
+    from ..data._starter import write_starter
+
+    _suggest_run("a study with small simulated tables", write_starter(folder))
+
+
+@app.command()
+def simulate(
+    folder: NewFolder,
+    regions: Annotated[int, typer.Option(metavar="N", help="How many regions.")] = 6,
+    seed: Annotated[int, typer.Option(metavar="S", help="The same seed gives the same country.")] = 0,
+    people: Annotated[int, typer.Option(metavar="N", help="How many people at first.")] = 1_000_000,
+    flawed: Annotated[bool, typer.Option("--flawed", help="Add undercount, rounding and suppression.")] = False,
+) -> None:
+    """Write a simulated country's tables, its studies and its true accounts."""
+    from ..data import write_simulated_country
+    from ._console import show_progress
+
+    study = show_progress(
+        "simulate a country",
+        lambda: write_simulated_country(folder, regions=regions, people=people, seed=seed, flawed=flawed),
+    )
+    _suggest_run("a simulated country and its true accounts", study)
+
+
+def _suggest_run(what: str, study: Path) -> None:
+    print(f"Wrote {what} to {study.parent}. Next:\n  popledger run {shlex.quote(str(study))} --out result")
+
+
+def main() -> None:
+    """Exit with 0 when done, 2 when the input or the study is wrong, and 1 for anything else."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    if "PREFECT_LOGGING_LEVEL" not in os.environ:
+        # Prefect's own log would show a traceback for a user's mistake. It still reaches the server.
+        os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
+    try:
+        app(prog_name="popledger")
+    except OSError as error:
+        sys.exit(f"popledger stopped: {error}")
+    except ValueError as error:
+        from ..schemas import InputError
+
+        if not isinstance(error, InputError):
+            raise
+        print(error, file=sys.stderr)
+        sys.exit(2)

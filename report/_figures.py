@@ -1,0 +1,95 @@
+"""The figures that the report and the summary state."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+import xarray as xr
+
+from ..schemas import Accounts
+from ..schemas._dimensions import SIGNS, closure_gap, ratio
+from ..schemas._stages import Findings
+
+
+@dataclass(frozen=True)
+class Headlines:
+    """``raw_gap`` is ``None`` where no period has both stocks, so that nothing could disagree."""
+
+    population: float
+    raw_gap: float | None
+    largest_gap: float
+    unexplained: float
+    life_expectancy: dict[str, float]
+    projected: tuple[int, float] | None
+
+
+def headlines(findings: Findings) -> Headlines:
+    accounts, projection = findings.accounts, findings.projection
+    end, raw = accounts.balance["end"], raw_gaps(accounts)
+    expectancy = national_life_expectancy(findings)
+    projected = None
+    if projection is not None:
+        projected = int(projection["year"].values[-1]), _total(projection.isel(scenario=0, year=-1))
+    return Headlines(
+        population=_total(end.isel(year=-1)),
+        raw_gap=_total(ratio(abs(raw).sum(), end.sel(year=raw["year"]).sum())) if raw.size else None,
+        largest_gap=float(abs(closure_gap(accounts.balance)).max().values),
+        unexplained=_total(ratio(abs(accounts.balance["unexplained"]).sum(), end.sum())),
+        life_expectancy=dict(zip(expectancy["sex"].values, expectancy.values, strict=True)),
+        projected=projected,
+    )
+
+
+def _total(cube: xr.DataArray) -> float:
+    return float(cube.sum().values)
+
+
+def raw_gaps(accounts: Accounts) -> xr.DataArray:
+    """The end stock less what the tables imply, in the periods that have both stocks."""
+    return closure_gap(accounts.observed).dropna("year")
+
+
+def national_life_expectancy(findings: Findings) -> xr.DataArray:
+    """At birth, with each region of birth weighted by its births in the last period."""
+    births = findings.accounts.balance["births"].isel(year=-1, drop=True).sum("age").rename(region="origin")
+    weights = ratio(births, births.sum("origin"), 1 / births.sizes["origin"])
+    return (weights * findings.life_table["expectancy"].sel(age=0, drop=True)).sum(["origin", "destination"])
+
+
+def component_totals(accounts: Accounts) -> pd.DataFrame:
+    """Each component over all periods: observed, reconciled, and the sum of the changes to its cells."""
+    rows = {}
+    for name in SIGNS:
+        before, after = accounts.observed[name], accounts.balance[name]
+        if name not in ("out_migration", "unexplained") and before.notnull().any():
+            after = after.where(before.notnull())
+            rows[name] = _total(before), _total(after), _total(abs(after - before))
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["observed", "reconciled", "moved"])
+
+
+def largest_gaps(accounts: Accounts, count: int = 10) -> pd.DataFrame:
+    raw = raw_gaps(accounts)
+    cells = xr.Dataset({"gap": raw, "end": accounts.observed["end"].sel(year=raw["year"])}).to_dataframe().reset_index()
+    cells = cells[cells["gap"].abs() >= 0.5]
+    return cells.loc[cells["gap"].abs().nlargest(count).index]
+
+
+def life_by_birthplace(findings: Findings) -> xr.Dataset:
+    """Life expectancy at birth, and the share of it that is lived in the region of birth."""
+    years = findings.life_table["expectancy"].sel(age=0, drop=True)
+    at_home = years.where(years["origin"] == years["destination"], 0.0).sum("destination")
+    total = years.sum("destination")
+    return xr.Dataset({"years": total, "at_home": at_home / total}).rename(origin="region")
+
+
+def regional_totals(findings: Findings) -> xr.DataArray:
+    """Each region's population in the years of the accounts and then of the projection."""
+    totals = [findings.accounts.population.sum(["sex", "age"])]
+    if findings.projection is not None:
+        totals.append(findings.projection.isel(scenario=0, year=slice(1, None), drop=True).sum(["sex", "age"]))
+    return xr.concat(totals, "year")
+
+
+def extremes(score: xr.DataArray, most: int) -> list[str]:
+    """Regions from the highest score to the lowest. Of too many, only both ends are kept."""
+    ranked: list[str] = score.sortby(-score)["region"].values.tolist()
+    return ranked if len(ranked) <= most else ranked[: most // 2] + ranked[-(most // 2) :]

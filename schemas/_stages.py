@@ -1,0 +1,211 @@
+"""What the stages hand to each other."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Self, cast
+
+import numpy as np
+import xarray as xr
+
+from ._cubes import cube_schema
+from ._dimensions import (
+    ABROAD,
+    COHORT,
+    PAIR,
+    REGION,
+    TRIANGLES,
+    Concept,
+    declare,
+    match_labels,
+    name_cells,
+    place_labels,
+    text_labels,
+)
+from ._errors import InputError, listing
+from ._notices import Notice
+from ._study import Study, Table
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How a file was read. ``rows`` counts its rows by what became of them."""
+
+    sha256: str
+    encoding: str
+    separator: str
+    columns: Mapping[str, str]
+    rows: Mapping[str, int]
+
+
+@dataclass(frozen=True)
+class Source:
+    """One table as published, on its own ages and years.
+
+    ``count`` is NaN in a suppressed cell, and ``bounds`` then holds the least and the most for every
+    cell. The coordinate ``age_end`` closes each age group. Not-stated counts have a label of their own.
+    """
+
+    role: str
+    table: Table
+    count: xr.DataArray
+    bounds: tuple[xr.DataArray, xr.DataArray] | None
+    reading: Reading
+
+    @property
+    def name(self) -> str:
+        return self.table.path
+
+
+@dataclass(frozen=True)
+class Sources:
+    """A study's tables, read and validated, with their regions and sexes matched to the population's."""
+
+    _tables: tuple[Source, ...]
+
+    def counts(self, role: str) -> list[xr.DataArray]:
+        """The cubes of the study section ``role``, such as ``"deaths"``, as published."""
+        return [source.count for source in self._of(role)]
+
+    def _of(self, role: str) -> list[Source]:
+        return [source for source in self._tables if source.role == role]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Observed:
+    """Complete observations on one grid of periods and ages, before they are made to agree.
+
+    Every cube has ``year``, ``sex`` and ``age``; they are validated, and matched by label. Events have the
+    attribute ``age_at="event"``, and their ``year`` is the start of the period.
+
+    Attributes:
+        population: Stocks by ``region`` at the start and end of every period. The years before the first
+            known stock or after the last are all NaN, and are built backward or forward.
+        births: By ``region``. Age is the mother's and sex the child's.
+        deaths: By ``triangle`` and ``region``.
+        migration: By ``origin`` and ``destination``. Its attribute ``concept`` decides the kind of accounts.
+            Moves are by ``triangle``. A census has ``age_at="end"`` and an ``interval`` of one period, and
+            its diagonal holds the stayers, or NaN if it did not count them.
+        immigration: Like ``deaths``. Absent is zero.
+        emigration: Like ``deaths``. Absent is zero.
+        census_immigrants: People whom the census found in ``region`` and who were abroad at the start.
+            They replace ``immigration``, and its surplus over them comes off ``emigration`` too.
+    """
+
+    population: xr.DataArray
+    births: xr.DataArray
+    deaths: xr.DataArray
+    migration: xr.DataArray
+    immigration: xr.DataArray | None = None
+    emigration: xr.DataArray | None = None
+    census_immigrants: xr.DataArray | None = None
+
+    def __post_init__(self) -> None:
+        stocks = cube_schema(*COHORT, *REGION, unknown=True, only=True).validate(self.population, "population")
+        stocks = stocks.sortby(["year", "age"]).astype(float)
+        stocks = stocks.assign_coords({dim: text_labels(stocks[dim].values) for dim in ("sex", "region")})
+        object.__setattr__(self, "population", declare(stocks.reset_coords(drop=True)))
+        self._check_stocks()
+
+        events: dict[str, object] = {"age_at": "event"}
+        census: dict[str, object] = {"concept": "transition", "interval": self.step, "age_at": "end"}
+        self._conform("births", REGION, events)
+        for name in ("deaths", "immigration", "emigration"):
+            self._conform(name, ("triangle", *REGION), events)
+        self._conform("census_immigrants", REGION, census)
+        if getattr(self.migration, "attrs", {}).get("concept") == "transition":
+            self._conform("migration", PAIR, census)
+        else:
+            self._conform("migration", ("triangle", *PAIR), {"concept": "movement", **events})
+        if self.concept == "movement" and self.census_immigrants is not None:
+            raise InputError("census_immigrants counts transitions, and migration moves. The two cannot be mixed.")
+        if (self.births.isel(age=0) > 0).any():
+            raise InputError("births: some mothers are in the first age group. Age must be the mother's.")
+
+    @property
+    def concept(self) -> Concept:
+        return cast(Concept, self.migration.attrs["concept"])
+
+    @property
+    def step(self) -> int:
+        return int(np.diff(self.population["year"].values)[0])
+
+    def chunk(self, chunks: Mapping[str, int]) -> Self:
+        """The same observations as dask cubes, for example with ``{"sex": 1, "age": 4}``."""
+        cubes = {item.name: getattr(self, item.name) for item in fields(self)}
+        return replace(self, **{name: cube.chunk(chunks) for name, cube in cubes.items() if cube is not None})
+
+    def _check_stocks(self) -> None:
+        years, ages = self.population["year"].values, self.population["age"].values
+        if len(years) < 2 or len(ages) < 2 or ages[0] != 0 or len({*np.diff(years), *np.diff(ages)}) != 1:
+            raise InputError(
+                f"population: needs two or more years, and ages from 0, all one step apart. It has the years "
+                f"{listing(years)} and the ages {listing(ages)}."
+            )
+        if ABROAD in self.population["region"].values:
+            raise InputError(f'population: "{ABROAD}" is the rest of the world, and cannot be a region.')
+        known = np.flatnonzero(self.population.notnull().any(["sex", "age", "region"]).values)
+        if not known.size:
+            raise InputError("population: every stock is unknown. Give the stocks of at least one year.")
+        holes = self.population.isel(year=slice(known[0], known[-1] + 1)).isnull()
+        if holes.any():
+            raise InputError(f"population: is unknown at {name_cells(holes)}. Only whole years at either end may be.")
+
+    def _conform(self, name: str, dims: tuple[str, ...], kind: dict[str, object]) -> None:
+        cube = getattr(self, name)
+        if cube is None:
+            return
+        is_census = name == "migration" and kind["concept"] == "transition"
+        cube_schema(*COHORT, *dims, only=True, unknown=is_census, **kind).validate(cube, name)
+        labels = {dim: self.population[dim].values for dim in ("sex", "age")}
+        labels |= {"year": self.population["year"].values[:-1], "triangle": text_labels(TRIANGLES)}
+        wanted = labels | place_labels(self.population["region"].values)
+        cube = match_labels(cube.reset_coords(drop=True), wanted, name).astype(float)
+        cube = cube.assign_coords({dim: wanted[str(dim)] for dim in cube.dims})
+        if is_census and (holes := cube.isnull() & (cube["origin"] != cube["destination"])).any():
+            raise InputError(f"{name}: is unknown (NaN) at {name_cells(holes)}. Only stayers may be.")
+        object.__setattr__(self, name, declare(cube, **kind))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Accounts:
+    """Accounts that balance. ``year`` is a period's start, and ``age`` a cohort's age at its end.
+
+    Attributes:
+        concept: ``"movement"`` or ``"transition"``.
+        step: The years in a period and in an age group.
+        population: The stocks, by their own year and age.
+        balance: The components of change by ``region``, from ``start`` to ``end``.
+        observed: The same components before reconciliation. A stock that was not given is NaN.
+        flows: Moves, or surviving migrants, between different regions.
+        matrix: For transitions, the Rees-Wilson matrix by ``origin``, ``outcome`` and ``destination``,
+            ``abroad`` included. A region's survivors and its unexplained change make up its end stock.
+        events: The reconciled ``births``, ``deaths`` and, in movement accounts, ``moves``, by age at the event.
+    """
+
+    concept: Concept
+    step: int
+    population: xr.DataArray = field(repr=False)
+    balance: xr.Dataset = field(repr=False)
+    observed: xr.Dataset = field(repr=False)
+    flows: xr.DataArray = field(repr=False)
+    matrix: xr.DataArray | None = field(repr=False)
+    events: xr.Dataset = field(repr=False)
+
+    def _period(self, year: int | None) -> int:
+        """The start of the period asked for, by default the last."""
+        years = self.balance["year"].values.tolist()
+        if year is not None and year not in years:
+            raise InputError(f"No period starts in {year}. The accounts have {listing(years, 20)}.")
+        return int(years[-1] if year is None else year)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Findings:
+    """Everything that a run writes and reports."""
+
+    study: Study
+    sources: Sources
+    accounts: Accounts
+    life_table: xr.Dataset
+    projection: xr.DataArray | None
+    notices: Sequence[Notice]

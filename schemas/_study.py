@@ -1,0 +1,152 @@
+"""The study file: what to read, and what to build from it."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, TypeAlias
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+
+from ._ages import INFANT_SHARE, OLDEST
+from ._dimensions import Concept
+
+Dimension: TypeAlias = Literal["year", "region", "origin", "destination", "sex", "age", "triangle", "cohort"]
+Label: TypeAlias = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
+Labels: TypeAlias = Annotated[
+    tuple[Label, ...], BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
+]
+Weight: TypeAlias = Annotated[float, Field(ge=0, le=1000, strict=True)]
+Year: TypeAlias = Annotated[int, Field(ge=1, le=9999, strict=True)]
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", ser_json_inf_nan="strings")
+
+
+class Uncertainty(Settings):
+    """How freely reconciliation may change each component. Zero fixes it."""
+
+    population: Weight = 0.0
+    births: Weight = 0.0
+    deaths: Weight = 0.1
+    migration: Weight = 1.0
+    immigration: Weight = 3.0
+    emigration: Weight = 3.0
+
+
+class Table(Settings):
+    """Where a table is, and how its file differs from a plain table."""
+
+    path: str = Field(min_length=1)
+    member: str | None = None
+    encoding: str | None = None
+    separator: str | None = Field(None, min_length=1, max_length=1)
+    decimal: Literal[".", ","] | None = None
+    columns: dict[Dimension | Literal["count"], Label] = {}
+    filter: dict[str, Labels] = {}
+    exclude: dict[str, Labels] = {}
+    recode: dict[Dimension, dict[str, Label]] = {}
+    sum_over: Labels = ()
+    duplicates: Literal["refuse", "sum", "drop"] = "refuse"
+    suppressed: dict[str, tuple[float, float]] = {}
+    not_stated: dict[Literal["region", "origin", "destination", "sex", "age"], Labels] = {}
+    uncertainty: Weight | None = None
+
+    @field_validator("suppressed")
+    @classmethod
+    def _bounds_are_ordered(cls, marks: dict[str, tuple[float, float]]) -> dict[str, tuple[float, float]]:
+        for mark, (lower, upper) in marks.items():
+            if not (0 <= lower <= upper and lower < float("inf")):
+                raise ValueError(f'the bounds of "{mark}" must be [least, most], from 0 up, such as [1, 5]')
+        return marks
+
+
+class EventTable(Table):
+    year_is: Literal["start", "end"] = "start"
+
+
+class DeathTable(EventTable):
+    infant_share: float = Field(INFANT_SHARE, gt=0, le=1)
+
+
+class InternationalTable(EventTable):
+    moves_per_migrant: float | None = Field(None, ge=1, allow_inf_nan=False)
+
+
+class MigrationTable(EventTable):
+    concept: Concept
+    interval: int | None = Field(None, ge=1, strict=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_last_residence(cls, keys: Any) -> Any:
+        if isinstance(keys, dict) and "last" in str(keys.get("concept")).casefold():
+            raise ValueError(
+                "data on the last place of residence have no interval, so they count neither the moves nor "
+                "the migrants of a period. Use a register's moves or a fixed-interval census question"
+            )
+        return keys
+
+    @model_validator(mode="after")
+    def _keys_fit_the_concept(self) -> Self:
+        if self.concept == "movement" and self.interval not in (None, 1):
+            raise ValueError("moves are counted year by year. Remove interval, or change the concept")
+        if self.concept == "transition" and self.interval is None:
+            raise ValueError("a transition table needs its interval. Add interval = 5, or the years it spans")
+        if self.concept == "transition" and self.year_is == "start" and "year_is" in self.model_fields_set:
+            raise ValueError("a census's year is always the one at the end of its interval. Remove year_is")
+        return self
+
+
+class ProjectionSettings(Settings):
+    """The ``[projection]`` section of a study."""
+
+    until: Year
+
+
+class Study(Settings):
+    """A study file, validated. ``folder`` is where the paths of its tables start."""
+
+    name: str = "Study"
+    simulated: bool = False
+    start: Year
+    end: Year
+    step: Literal[1, 5]
+    accounts: Concept
+    open_age: int | None = Field(None, gt=0, le=OLDEST, strict=True)
+    population: Table
+    births: EventTable
+    deaths: DeathTable
+    immigration: InternationalTable | None = None
+    emigration: InternationalTable | None = None
+    migration: tuple[MigrationTable, ...] = ()
+    projection: ProjectionSettings | None = None
+    folder: Path = Field(Path(), exclude=True)
+
+    @model_validator(mode="after")
+    def _years_fit_the_step(self) -> Self:
+        if self.end <= self.start or (self.end - self.start) % self.step:
+            raise ValueError(
+                f"end = {self.end} is not a whole number of {self.step}-year periods after start = "
+                f"{self.start}. Set end to {self.start + self.step}, {self.start + 2 * self.step} or the like"
+            )
+        if self.open_age is not None and self.open_age % self.step:
+            raise ValueError(f"open_age = {self.open_age} must be a multiple of step = {self.step}")
+        if self.projection and self.projection.until < self.end + self.step:
+            raise ValueError(
+                f"projection.until = {self.projection.until} is less than one step after end = {self.end}. "
+                f"Set it to {self.end + self.step} or later, or remove [projection]"
+            )
+        return self
+
+    @property
+    def uncertainty(self) -> Uncertainty:
+        """The uncertainty of each component. Migration takes that of its most reliable table."""
+        defaults = Uncertainty().model_dump()
+        stated: dict[str, list[float]] = {}
+        for role, table in self._tables():
+            stated.setdefault(role, []).append(defaults[role] if table.uncertainty is None else table.uncertainty)
+        return Uncertainty(**{role: min(values) for role, values in stated.items()})
+
+    def _tables(self) -> list[tuple[str, Table]]:
+        single = ("population", "births", "deaths", "immigration", "emigration")
+        tables = [(role, table) for role in single if (table := getattr(self, role))]
+        return tables + [("migration", table) for table in self.migration]

@@ -1,0 +1,91 @@
+"""pandera schemas of long tables: those that are read, and those that are written."""
+
+import numpy as np
+import pandas as pd
+import pandera.pandas as pa
+from pandera.config import ValidationDepth, config_context
+from pandera.errors import SchemaErrors
+
+from ._dimensions import NOT_STATED, OUTCOMES, SEXES, SIGNS, TRIANGLES
+from ._identities import CLOSURE
+
+
+def _among(*labels: str) -> pa.Column:
+    return pa.Column(checks=pa.Check(lambda column: set(column.unique()) <= set(labels), name="known labels"))
+
+
+def _number(*, least: float = 0.0, unknown: bool = False) -> pa.Column:
+    def within(column: "pd.Series[float]") -> bool:
+        return not (np.isinf(column).any() or (column < least).any())
+
+    return pa.Column(float, pa.Check(within, name="finite and in range"), nullable=unknown)
+
+
+def _closes(table: pd.DataFrame) -> bool:
+    gap = table[list(SIGNS)].to_numpy() @ np.array(list(SIGNS.values()))
+    return bool((abs(gap) <= CLOSURE + 1e-15 * (table["start"] + table["end"])).all())
+
+
+_WHOLE, _TEXT, _SEX = pa.Column(int), pa.Column(), _among(*SEXES)
+
+
+def _result(checks: pa.Check | None = None, **columns: pa.Column) -> pa.DataFrameSchema:
+    return pa.DataFrameSchema(columns, checks=checks, strict=True, ordered=True)
+
+
+PLAIN_TABLE = pa.DataFrameSchema(
+    {
+        name: column.set_name(name)
+        for name, column in {
+            "year": pa.Column(int, required=False),
+            "sex": pa.Column(checks=_among(*SEXES, NOT_STATED).checks, required=False),
+            "age": pa.Column(int, required=False),
+            "triangle": pa.Column(checks=_among(*TRIANGLES).checks, required=False),
+            "region|origin|destination": pa.Column(regex=True, required=False),
+            "lower": _number(),
+            "upper": pa.Column(float),
+        }.items()
+    },
+    checks=pa.Check(lambda table: bool((table["lower"] <= table["upper"]).all()), name="bounds in order"),
+)
+
+RESULT_TABLES = {
+    "balance": _result(
+        pa.Check(_closes, name="closes"),
+        year=_WHOLE,
+        region=_TEXT,
+        sex=_SEX,
+        age=_WHOLE,
+        **{name: _number(least=-np.inf if name == "unexplained" else 0) for name in SIGNS},
+    ),
+    "flows": _result(year=_WHOLE, sex=_SEX, age=_WHOLE, origin=_TEXT, destination=_TEXT, count=_number()),
+    "accounts": _result(
+        pa.Check(
+            lambda table: bool(((table["count"] >= 0) | (table["outcome"] == "unexplained")).all()),
+            name="only unexplained change is negative",
+        ),
+        year=_WHOLE,
+        sex=_SEX,
+        age=_WHOLE,
+        origin=_TEXT,
+        outcome=_among(*OUTCOMES, "unexplained"),
+        destination=_TEXT,
+        count=_number(least=-np.inf),
+    ),
+    "adjustments": _result(
+        year=_WHOLE, component=_among(*SIGNS), region=_TEXT, observed=_number(), reconciled=_number()
+    ),
+    "life_expectancy": _result(sex=_SEX, age=_WHOLE, origin=_TEXT, destination=_TEXT, years=_number()),
+    "projection": _result(scenario=_TEXT, year=_WHOLE, region=_TEXT, sex=_SEX, age=_WHOLE, count=_number()),
+}
+
+
+def verify_table(table: pd.DataFrame, schema: pa.DataFrameSchema, name: str) -> pd.DataFrame:
+    """Stop if a table that popledger made breaks its schema."""
+    with config_context(validation_enabled=True, validation_depth=ValidationDepth.SCHEMA_AND_DATA):
+        try:
+            schema.validate(table, lazy=True, inplace=True)
+        except SchemaErrors as errors:
+            faults = "; ".join(str(error)[:200] for error in errors.schema_errors[:5])
+            raise RuntimeError(f"popledger made a wrong table, and stops. {name}: {faults}") from None
+    return table
