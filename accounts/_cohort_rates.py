@@ -42,6 +42,7 @@ def cohort_rates(accounts: Accounts, *, year: int | None = None) -> xr.Dataset:
             accounts.flows.sel(year=year, drop=True),
             balance["deaths"],
             balance["emigration"],
+            balance["end"],
             outputs={"migration_rate": PAIR, "death_rate": REGION, "emigration_rate": REGION}
             | {"borrowed": REGION, "unsolved": ()},
             step=accounts.step,
@@ -84,20 +85,26 @@ def _survivorship(survivors: Matrix, start: Vector) -> tuple[Array, ...]:
 
 
 def _movement_rates(
-    start: Vector, inflow: Vector, moves: Matrix, deaths: Vector, emigration: Vector, *, step: int
+    start: Vector, inflow: Vector, moves: Matrix, deaths: Vector, emigration: Vector, end: Vector, *, step: int
 ) -> tuple[Array, ...]:
     entered = start + inflow + moves.sum(axis=0)
     losses = deaths + emigration
-    lasts = entered - moves.sum(axis=1) - losses > 1e-9 * np.maximum(entered, 1.0)
+    lasts = np.minimum(end, entered - moves.sum(axis=1) - losses) > 1e-9 * np.maximum(entered, 1.0)
 
-    national = 0.0 if lasts.all() else _national_mean_stock(start.sum(), inflow.sum(), losses.sum())
+    national = 0.0 if lasts.all() else _national_mean_stock(start.sum(), inflow.sum(), losses.sum(), lasts.any())
     move_rate = national_stand_in(moves, national)
     death_rate, emigration_rate = (
         np.full_like(start, divide(events.sum(), national)) for events in (deaths, emigration)
     )
-    mean, found = solve_mean_stock(start, inflow, moves, losses, lasts, (move_rate, death_rate + emigration_rate))
-    move_rate[lasts] = moves[lasts] / mean[lasts, None]
-    death_rate[lasts], emigration_rate[lasts] = deaths[lasts] / mean[lasts], emigration[lasts] / mean[lasts]
+    # To the regions that last, those that do not are like abroad: a steady inflow, and one more way out.
+    mean, found = solve_mean_stock(
+        start[lasts],
+        (inflow + moves[~lasts].sum(axis=0))[lasts],
+        moves[np.ix_(lasts, lasts)],
+        (losses + moves[:, ~lasts].sum(axis=1))[lasts],
+    )
+    move_rate[lasts] = moves[lasts] / mean[:, None]
+    death_rate[lasts], emigration_rate[lasts] = deaths[lasts] / mean, emigration[lasts] / mean
     return (
         move_rate / step,
         death_rate / step,
@@ -107,8 +114,8 @@ def _movement_rates(
     )
 
 
-def _national_mean_stock(start: float, inflow: float, losses: float) -> float:
-    if start + inflow - losses > 1e-9 * max(start + inflow, 1.0):
+def _national_mean_stock(start: float, inflow: float, losses: float, lasts: bool) -> float:
+    if lasts and start + inflow - losses > 1e-9 * max(start + inflow, 1.0):
         return float(lone_mean_stock(np.array([start]), np.array([inflow]), np.array([losses]))[0])
     # No constant rate empties a cohort, so one that dies out everywhere is taken to fall in a straight line.
     return (start + inflow / 2) / 2

@@ -133,10 +133,10 @@ def balance_cohort(
     multipliers = np.zeros(2 * size)
     point = dual.at(multipliers)
     for _ in range(_STEPS):
-        if (missed := error(multipliers, point)) < 1e-14:
+        if (missed := error(multipliers, point)) < 1e-15:
             break
         step = dual.newton_step(multipliers, point, free(multipliers, point))
-        for damping in 0.5 ** np.arange(100):
+        for damping in 0.5 ** np.arange(100 if missed > 1e-13 else 1):
             trial = np.maximum(multipliers + damping * step, floor)
             tried = dual.at(trial)
             # Near the solution the objective's change is lost in rounding, so the residual decides.

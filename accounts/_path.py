@@ -6,16 +6,18 @@ region's stock, which leaves negative stayers.
 
 import numpy as np
 from scipy.linalg import expm
-from scipy.optimize import least_squares
 from scipy.special import exprel, pdtrc
 
 from ..estimation._anderson import Anderson
-from ..schemas._dimensions import Mask, Matrix, Vector, divide
+from ..schemas._dimensions import Matrix, Vector
 
 _STIFF = 200.0
 """Above this rate a dense matrix exponential is cheaper than the series."""
 
 _ROUNDS = 80
+
+_REACH = 12.0
+"""How far the logarithm of a mean stock is sought from its first guess."""
 
 
 def follow_path(start: Vector, inflow: Vector, move_rate: Matrix, loss_rate: Vector) -> tuple[Vector, Vector]:
@@ -70,44 +72,46 @@ def lone_mean_stock(start: Vector, inflow: Vector, exits: Vector) -> Vector:
     return mean
 
 
-def solve_mean_stock(
-    start: Vector,
-    inflow: Vector,
-    moves: Matrix,
-    losses: Vector,
-    solved: Mask,
-    fixed_rates: tuple[Matrix, Vector],
-) -> tuple[Vector, bool]:
+def solve_mean_stock(start: Vector, inflow: Vector, moves: Matrix, losses: Vector) -> tuple[Vector, bool]:
     """The mean stock Y for which the rates events / Y give a path whose mean is Y, and whether it was found.
 
-    Only the regions in ``solved`` are solved for. The others keep ``fixed_rates``, of moves and of losses.
+    Every region must end with somebody in it.
     """
-    exits = moves.sum(axis=1) + losses
-    mean = lone_mean_stock(start, inflow + moves.sum(axis=0), exits)
-    move_rate, loss_rate = (rates.copy() for rates in fixed_rates)
+    if not start.size:
+        return start, True
+    exits, arrivals = moves.sum(axis=1) + losses, inflow + moves.sum(axis=0)
+    # A residual r misplaces r·exits people, which must be few beside the end stock.
+    weight = (start + arrivals) / (start + arrivals - exits)
+    first = np.log(lone_mean_stock(start, arrivals, exits))
 
     def residual(log_mean: Vector) -> Vector:
-        trial = np.exp(np.clip(log_mean, -60, 60))
-        move_rate[solved], loss_rate[solved] = moves[solved] / trial[:, None], losses[solved] / trial
-        implied = follow_path(start, inflow, move_rate, loss_rate)[1][solved]
-        return np.log(np.maximum(implied, 1e-300) / trial)
+        mean = np.exp(log_mean)
+        implied = follow_path(start, inflow, moves / mean[:, None], losses / mean)[1]
+        gap: Vector = np.log(np.maximum(implied, 1e-300) / mean)
+        return gap
 
-    # A residual r misplaces r·exits people, which must be few beside the end stock.
-    end = (start + inflow + moves.sum(axis=0) - exits)[solved]
-    allowed = np.maximum(1e-12 * divide(end, end + exits[solved]), 4e-15)
-    best = point = np.log(mean[solved])
+    best = point = first
     least, anderson = np.inf, Anderson()
     for _ in range(_ROUNDS):
         gap = residual(point)
-        size = float(np.max(abs(gap) / allowed, initial=0.0))
+        size = float(np.max(abs(gap) / np.maximum(1e-12 / weight, 4e-15), initial=0.0))
         if size < least:
             best, least = point, size
         if least <= 1:
-            break
+            return np.exp(best), True
         if size > 10 * least:
             anderson.reset()
-        point = point + np.clip(anderson.propose(point + gap, gap) - point, -1, 1)
-    else:
-        best = least_squares(residual, best, method="lm", xtol=1e-15, ftol=1e-15, gtol=1e-15).x
-    mean[solved] = np.exp(best)
-    return mean, bool(np.max(abs(residual(best)), initial=0.0) < 1e-10)
+        step = np.clip(anderson.propose(point + gap, gap) - point, -1, 1)
+        point = np.clip(point + step, first - _REACH, first + _REACH)
+
+    from scipy.optimize import least_squares  # slow to import, and seldom needed
+
+    fit = least_squares(
+        lambda log_mean: weight * residual(log_mean),
+        first,
+        bounds=(first - _REACH, first + _REACH),
+        xtol=1e-15,
+        ftol=1e-15,
+        gtol=None,
+    )
+    return np.exp(fit.x), bool(np.max(abs(fit.fun)) < 1e-9)

@@ -136,7 +136,8 @@ def _chain_periods(
     if backward := [year for year in years if year < known[0]]:
         note(
             f"There is no stock for {listing(backward)}, so the accounts were built backward from {known[0]}. "
-            "The last two age groups of those stocks were split as in the next stock."
+            "Only their newborn cohorts could be reconciled. The last two age groups of those stocks were split as "
+            "in the next stock."
         )
     population = xr.concat([stocks[year].expand_dims(year=[year]) for year in years], "year")
     return xr.concat([built[year] for year in years[:-1]], "year"), population

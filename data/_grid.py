@@ -65,9 +65,9 @@ def read_grid(text: str, name: str, separator: str | None, headings: Collection[
     cells = cells.iloc[: len(cells) - notes]
 
     # pandas and R write their row numbers in a first column without a heading.
-    numbered = header[0] == "" and cells[0].is_unique and cells[0].astype(str).str.isdecimal().all()
-    titles = dict(enumerate(header[numbered:], start=int(numbered)))
-    _refuse_cells_without_heading(cells, [i for i in cells.columns[int(numbered) :] if not titles.get(int(i))], name)
+    numbered = int(header[0] == "" and cells[0].is_unique and cells[0].astype(str).str.isdecimal().all())
+    titles = dict(enumerate(header[numbered:], start=numbered))
+    _refuse_cells_without_heading(cells, [i for i in cells.columns[numbered:] if not titles.get(int(i))], name)
     titles = {index: title for index, title in titles.items() if title}
     keys = [heading_key(title) for title in titles.values()]
     if twice := [title for title, key in zip(titles.values(), keys, strict=True) if keys.count(key) > 1]:
@@ -111,12 +111,13 @@ def _parse(body: str, name: str, separator: str, width: int, above: int) -> pd.D
 
 
 def _count_footnotes(cells: pd.DataFrame) -> int:
-    """Rows at the end that hold prose: they start with words, and no other cell of theirs is a number."""
+    """Rows at the end that hold prose: they have few cells, and none is a number."""
     notes = 0
     for row in cells.iloc[::-1].head(_TITLE_ROWS).itertuples(index=False):
         texts = [cell for cell in row if cell]
-        numbers = [not re.search(r"[^\W\d]", text) for text in texts]
-        if any(numbers) or (len(texts) >= cells.shape[1] - _SPARE_COLUMNS - 1 and len(texts) > 2):
+        if any(re.fullmatch(r"[\d.,+\- ]+", text) for text in texts) or (
+            len(texts) >= cells.shape[1] - _SPARE_COLUMNS - 1 and len(texts) > 2
+        ):
             break
         notes += 1
     return notes

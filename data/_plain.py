@@ -53,7 +53,7 @@ def read_plain(table: Table, folder: Path, request: Request) -> tuple[pd.DataFra
     if grid.empty:
         raise InputError(f"{name}: has no rows below its header.\nExport it again.")
     summed = [find_heading(heading, headings, name, f"sum_over under [{section}]") for heading in table.sum_over]
-    dims = [dim for dim in columns if dim != "count"]
+    dims = sorted((dim for dim in columns if dim != "count"), key=lambda dim: headings.index(columns[dim]))
 
     fates = Counter({"footnotes": notes})
 

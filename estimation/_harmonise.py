@@ -78,7 +78,10 @@ def _complete(source: Source) -> xr.DataArray:
     stated = spread_not_stated(count, source.name)
     if stated.shape != count.shape:
         spread = float(count.sum() - count.sel({dim: stated[dim].values for dim in stated.dims}).sum())
-        note(f"{source.name}: {spread:,.0f} of {float(count.sum()):,.0f} were not stated, and were spread pro rata.")
+        note(
+            f"{source.name}: {spread:,.0f} of the {float(count.sum()):,.0f} counted for {source.role} had a label "
+            "that was not stated, and were spread pro rata."
+        )
     return stated.assign_attrs(source.count.attrs)
 
 

@@ -157,6 +157,7 @@ def _slope(level: Vector) -> Vector:
 def _cohort_trend(start: Vector, end: Vector) -> Vector:
     """How the logarithm of a cohort's size changes as it passes through each age group."""
     growth = np.log(np.where((start > 0) & (end > 0), divide(end, start), 1.0))
-    growth[-1] = growth[-2]
+    # The last cohort pools two ages, so its own growth says little of the last closed group.
+    growth[-1] = 2 * growth[-2] - growth[-3] if len(growth) > 3 else growth[-2]
     trend: Vector = (growth + np.append(growth[1:], growth[-1])) / 2
     return trend

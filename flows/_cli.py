@@ -1,5 +1,7 @@
 """The command line. Each command imports what it needs, so that ``--help`` is quick."""
 
+import atexit
+import gc
 import io
 import os
 import shlex
@@ -146,6 +148,9 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    # The libraries make millions of lasting objects. Sweeping them for garbage costs a second a run.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     if "PREFECT_LOGGING_LEVEL" not in os.environ:
         # Prefect's own log would show a traceback for a user's mistake. It still reaches the server.
         os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")

@@ -31,7 +31,9 @@ def headlines(findings: Findings) -> Headlines:
         projected = int(projection["year"].values[-1]), _total(projection.isel(scenario=0, year=-1))
     return Headlines(
         population=_total(end.isel(year=-1)),
-        raw_gap=_total(ratio(abs(raw).sum(), end.sel(year=raw["year"]).sum())) if raw.size else None,
+        raw_gap=_total(ratio(abs(raw).sum(), end.sel(year=raw["year"]).where(raw.notnull()).sum()))
+        if raw.size
+        else None,
         largest_gap=float(abs(closure_gap(accounts.balance)).max().values),
         unexplained=_total(ratio(abs(accounts.balance["unexplained"]).sum(), end.sum())),
         life_expectancy=dict(zip(expectancy["sex"].values, expectancy.values, strict=True)),
@@ -44,8 +46,8 @@ def _total(cube: xr.DataArray) -> float:
 
 
 def raw_gaps(accounts: Accounts) -> xr.DataArray:
-    """The end stock less what the tables imply, in the periods that have both stocks."""
-    return closure_gap(accounts.observed).dropna("year")
+    """The end stock less what the tables imply, for the cohorts whose start and end were both given."""
+    return closure_gap(accounts.observed).dropna("year", how="all")
 
 
 def national_life_expectancy(findings: Findings) -> xr.DataArray:

@@ -27,7 +27,9 @@ def render_report(findings: Findings) -> str:
 
     raw = _figures.raw_gaps(accounts)
     if raw.size:
-        cells = xr.Dataset({"gap": raw, "end": accounts.observed["end"].sel(year=raw["year"])}).sum(["year", "sex"])
+        cells = xr.Dataset(
+            {"gap": raw, "end": accounts.observed["end"].sel(year=raw["year"]).where(raw.notnull())}
+        ).sum(["year", "sex"])
         cells = cells.coarsen(age=5 // accounts.step, boundary="pad", coord_func="min").reduce(np.nansum)
         cells = cells.assign_coords(age=cells["age"].astype(int))
         worst = ratio(abs(cells["gap"]).sum("age"), cells["end"].sum("age"))

@@ -129,15 +129,21 @@ def flagged(test: Callable[[Any], xr.DataArray], fault: str) -> Rule:
     return rule
 
 
-def in_range(*, unknown: bool = False, signed: bool = False, most: float = np.inf) -> tuple[Rule, ...]:
-    rules = [flagged(lambda cube: abs(cube) == np.inf, "is infinite")]
+def in_range(*, unknown: bool = False, signed: bool = False) -> tuple[Rule, ...]:
+    faults = [flagged(lambda cube: abs(cube) == np.inf, "is infinite")]
     if not unknown:
-        rules.append(flagged(lambda cube: cube.isnull(), "is unknown (NaN)"))
+        faults.append(flagged(lambda cube: cube.isnull(), "is unknown (NaN)"))
     if not signed:
-        rules.append(flagged(lambda cube: cube < 0, "is negative"))
-    if most < np.inf:
-        rules.append(flagged(lambda cube: cube > most, f"is above {most:g}"))
-    return tuple(rules)
+        faults.append(flagged(lambda cube: cube < 0, "is negative"))
+
+    def rule(cube: xr.DataArray) -> str | None:
+        # Two reductions clear nearly every cube, without a mask of its size.
+        values = cube.data
+        if not values.size or (np.isfinite(values.sum()) and (signed or values.min() >= 0)):
+            return None
+        return next(filter(None, (fault(cube) for fault in faults)), None)
+
+    return (rule,)
 
 
 def of_variable(name: str, rules: Iterable[Rule]) -> tuple[Rule, ...]:

@@ -9,6 +9,7 @@ from ._ages import INFANT_SHARE, OLDEST
 from ._dimensions import Concept
 
 Dimension: TypeAlias = Literal["year", "region", "origin", "destination", "sex", "age", "triangle", "cohort"]
+Heading: TypeAlias = Literal[Dimension, "count"]
 Label: TypeAlias = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
 Labels: TypeAlias = Annotated[
     tuple[Label, ...], BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
@@ -40,7 +41,7 @@ class Table(Settings):
     encoding: str | None = None
     separator: str | None = Field(None, min_length=1, max_length=1)
     decimal: Literal[".", ","] | None = None
-    columns: dict[Dimension | Literal["count"], Label] = {}
+    columns: dict[Heading, Label] = {}
     filter: dict[str, Labels] = {}
     exclude: dict[str, Labels] = {}
     recode: dict[Dimension, dict[str, Label]] = {}
@@ -109,7 +110,7 @@ class Study(Settings):
     simulated: bool = False
     start: Year
     end: Year
-    step: Literal[1, 5]
+    step: Annotated[Literal[1, 5], BeforeValidator(lambda value: str(value) if type(value) is bool else value)]
     accounts: Concept
     open_age: int | None = Field(None, gt=0, le=OLDEST, strict=True)
     population: Table

@@ -5,7 +5,7 @@ the country's list; the next number is abroad.
 """
 
 from dataclasses import dataclass, fields
-from typing import Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,9 @@ NOWHERE = -1
 _QUARTER = 0.25
 _WARM_UP = 4
 """Years before the first stock, in which return migration reaches its level."""
+
+_COLUMNS = ("kind", "time", "person", "origin", "destination", "mother")
+_Events: TypeAlias = tuple[NDArray[Any], ...]
 
 _HAZARD = rates.cumulative_hazard(AGES)
 _TENTHS = np.arange(1500) / 10 + 0.05
@@ -63,7 +66,7 @@ class _People:
 
 def live(country: Country, size: int, years: int, random: np.random.Generator) -> Lives:
     people = _first_people(country, size, years, random)
-    events, snapshots = list[pd.DataFrame](), list[NDArray[np.int16]]()
+    events, snapshots = list[_Events](), list[NDArray[np.int16]]()
     for time in np.arange(-_WARM_UP, years, _QUARTER):
         if time >= 0 and time % 1 == 0:
             snapshots.append(np.where(people.born < time, people.place, NOWHERE))
@@ -75,7 +78,8 @@ def live(country: Country, size: int, years: int, random: np.random.Generator) -
     places = np.full((years + 1, len(people.born)), NOWHERE, dtype=np.int16)
     for year, snapshot in enumerate(snapshots):
         places[year, : len(snapshot)] = snapshot
-    return Lives(people.born, people.sex, places, pd.concat(events, ignore_index=True))
+    columns = {name: np.concatenate([part[index] for part in events]) for index, name in enumerate(_COLUMNS)}
+    return Lives(people.born, people.sex, places, pd.DataFrame(columns))
 
 
 def _first_people(country: Country, size: int, years: int, random: np.random.Generator) -> _People:
@@ -118,7 +122,7 @@ def _systematic(chance: Floats, random: np.random.Generator) -> Integers:
     return np.unique(np.searchsorted(cumulative, np.arange(random.random(), cumulative[-1:].sum())))
 
 
-def _pass_quarter(people: _People, country: Country, time: float, random: np.random.Generator) -> list[pd.DataFrame]:
+def _pass_quarter(people: _People, country: Country, time: float, random: np.random.Generator) -> list[_Events]:
     # The last two entries of each table by place serve abroad and NOWHERE.
     tenth = ((time + _QUARTER / 2 - people.born) * 10).astype(np.intp)
     chance = _FERTILITY.take(tenth, mode="clip") * np.append(country.fertility * _QUARTER, [0, 0])[people.place]
@@ -184,13 +188,6 @@ def _draw_moves(
     )
 
 
-def _events(
-    kind: str,
-    time: Floats,
-    person: Integers,
-    origin: NDArray[np.integer],
-    destination: NDArray[np.integer],
-    mother: Integers | int = -1,
-) -> pd.DataFrame:
-    columns = {"time": time, "person": person, "origin": origin, "destination": destination, "mother": mother}
-    return pd.DataFrame(columns).assign(kind=kind)
+def _events(kind: str, time: Floats, *who_and_where: NDArray[np.integer]) -> _Events:
+    """Columns in the order of ``_COLUMNS``. Only a birth has a mother."""
+    return np.full(len(time), kind, dtype=object), time, *who_and_where, np.full(len(time), -1)
