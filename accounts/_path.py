@@ -106,8 +106,11 @@ def solve_mean_stock(start: Vector, inflow: Vector, moves: Matrix, losses: Vecto
 
     from scipy.optimize import least_squares  # slow to import, and seldom needed
 
+    def misplaced(log_mean: Vector) -> Vector:
+        return np.multiply(weight, residual(log_mean))
+
     fit = least_squares(
-        lambda log_mean: weight * residual(log_mean),
+        misplaced,
         first,
         bounds=(first - _REACH, first + _REACH),
         xtol=1e-15,

@@ -1,6 +1,6 @@
 """Brings a study's tables to one grid of periods, ages, sexes and regions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import xarray as xr
@@ -14,6 +14,7 @@ from ..schemas._stages import Source
 from ..schemas._study import InternationalTable
 from ._census import prepare_census
 from ._lexis import split_triangles, sum_ages
+from ._resplit import resplit
 from ._unknowns import fill_suppressed, spread_not_stated
 
 
@@ -24,6 +25,7 @@ class _Grid:
     study: Study
     population: xr.DataArray
     rough: xr.DataArray
+    split_variances: dict[str, xr.DataArray] = field(default_factory=dict)
 
     @property
     def ages(self) -> Whole:
@@ -62,7 +64,8 @@ def harmonise(sources: Sources, study: Study) -> Observed:
         tables = [(source, _conform(counts[id(source)], source, grid)) for source in sources._of("migration")]
         cubes = _migration(tables, grid, set(cubes)) | cubes
     problems.raise_any()
-    return Observed(population=grid.population, **cubes)
+    observed = Observed(population=grid.population, **cubes)
+    return resplit(observed, grid.split_variances, study.uncertainty) if study.accounts == "movement" else observed
 
 
 def _complete(source: Source) -> xr.DataArray:
@@ -159,7 +162,9 @@ def _events(count: xr.DataArray, source: Source, grid: _Grid) -> xr.DataArray:
 def _triangles(count: xr.DataArray, role: str, name: str, grid: _Grid) -> xr.DataArray:
     at_risk = {"immigration": None, "migration": "origin"}.get(role, "region")
     infant_share = grid.study.deaths.infant_share if role == "deaths" else None
-    triangles = split_triangles(count, grid.rough, name, at_risk=at_risk, infant_share=infant_share)
+    triangles, grid.split_variances[role] = split_triangles(
+        count, grid.rough, name, at_risk=at_risk, infant_share=infant_share
+    )
     return declare(triangles, concept="movement", age_at="event")
 
 

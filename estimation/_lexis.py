@@ -4,6 +4,8 @@ An event in age group x belongs to the cohort that is aged x at the end of the p
 or to the next older one (the upper).
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import xarray as xr
 
@@ -14,6 +16,13 @@ from ..schemas._dimensions import TRIANGLES, Array, Vector, Whole, divide, ratio
 _STEEPEST = 2.0
 
 
+class Split(NamedTuple):
+    """Events by ``triangle``, and the binomial variance of the lower one: zero where the table states it."""
+
+    triangles: xr.DataArray
+    variance: xr.DataArray
+
+
 def split_triangles(
     events: xr.DataArray,
     stocks: xr.DataArray,
@@ -21,7 +30,7 @@ def split_triangles(
     *,
     at_risk: str | None,
     infant_share: float | None = None,
-) -> xr.DataArray:
+) -> Split:
     """Events by period, age group and ``triangle``. No published total changes.
 
     Args:
@@ -35,19 +44,25 @@ def split_triangles(
     years, ages = stocks["year"].values, stocks["age"].values
     step = int(years[1] - years[0])
     group = np.minimum(events["age"].values // step * step, ages[-1])
-    periods = []
+    periods, variances = [], []
     for year in years[:-1]:
         annual = events.sel(year=np.arange(year, year + step))
         if "triangle" in events.dims:
             lower = _stated_lower(annual, group, step, name)
             annual = annual.sum("triangle")
+            variance = xr.zeros_like(annual)
         else:
             start, end = (stocks.sel(year=when, drop=True) for when in (year, year + step))
             share = _lower_share(annual, group, start, end, at_risk, infant_share)
             lower = annual * share
+            variance = lower * (1 - share)
+        variances.append(sum_ages(variance.sum("year"), ages))
         both = xr.concat([lower.sum("year"), (annual - lower).sum("year")], "triangle")
         periods.append(sum_ages(both, ages).clip(min=0.0))
-    return xr.concat(periods, "year").assign_coords(year=years[:-1], triangle=text_labels(TRIANGLES))
+    return Split(
+        xr.concat(periods, "year").assign_coords(year=years[:-1], triangle=text_labels(TRIANGLES)),
+        xr.concat(variances, "year").assign_coords(year=years[:-1]),
+    )
 
 
 def sum_ages(cube: xr.DataArray, ages: Whole) -> xr.DataArray:

@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from systems import cube, wape
 
+from popledger.accounts import reconcile
 from popledger.data import load_study, read_sources
 from popledger.estimation import harmonise
 from popledger.estimation._lexis import split_triangles
@@ -17,7 +18,7 @@ def split(events, ages=AGES, start=1e6, end=1e6, width=5, **options):
     annual = cube(events, **CELL, year=range(2000, 2005), age=ages)
     annual = annual.assign_coords(age_end=("age", [*(age + width for age in ages[:-1]), np.inf]))
     stocks = cube([np.broadcast_to(start, 5), np.broadcast_to(end, 5)], **CELL, year=[2000, 2005], age=AGES)
-    return split_triangles(annual, stocks, "file", **{"at_risk": "region"} | options).squeeze()
+    return split_triangles(annual, stocks, "file", **{"at_risk": "region"} | options).triangles.squeeze()
 
 
 @pytest.mark.parametrize("year", range(5))
@@ -80,7 +81,7 @@ def test_five_year_ages_recover_the_simulated_cohorts_better_than_halves(country
     sources = read_sources(study)
     stocks, (deaths,) = harmonise(sources, study).population, sources.counts("deaths")
     grouped = deaths.groupby(deaths.age // 5 * 5).sum()
-    triangles = split_triangles(
+    triangles, _ = split_triangles(
         grouped.assign_coords(age_end=grouped.age + 5), stocks, "file", at_risk="region", infant_share=0.85
     )
     truth = pd.read_csv(country / "truth/transition/balance.csv").groupby(["year", "sex", "age"])["deaths"].sum()
@@ -89,3 +90,13 @@ def test_five_year_ages_recover_the_simulated_cohorts_better_than_halves(country
         for events in (triangles, triangles * 0 + triangles.mean("triangle"))
     )
     assert tilted < halves
+
+
+def test_stocks_correct_the_split_of_flawless_tables_and_no_total_changes(country):
+    study = load_study(country / "study-movement.toml")
+    sources = read_sources(study)
+    observed = harmonise(sources, study)
+    assert_allclose(observed.migration.sum("triangle"), sources.counts("migration")[0], atol=1e-9)
+    assert_allclose(observed.deaths.sum("triangle"), sources.counts("deaths")[0], atol=1e-9)
+    # Without the correction, reconciliation adds about 4% to emigration.
+    assert_allclose(reconcile(observed).balance.emigration.sum(), observed.emigration.sum(), rtol=0.005)
