@@ -91,7 +91,7 @@ def solve_mean_stock(start: Vector, inflow: Vector, moves: Matrix, losses: Vecto
         return gap
 
     best = point = first
-    least, anderson = np.inf, Anderson()
+    least, anderson = np.inf, Anderson(len(start))
     for _ in range(_ROUNDS):
         gap = residual(point)
         size = float(np.max(abs(gap) / np.maximum(1e-12 / weight, 4e-15), initial=0.0))

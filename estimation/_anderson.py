@@ -8,26 +8,28 @@ from ..schemas._dimensions import Vector
 class Anderson:
     """Extrapolates from the last few steps. The caller judges each proposal, and resets after a bad one."""
 
-    def __init__(self, depth: int = 8) -> None:
-        self._depth = depth
+    def __init__(self, size: int, depth: int = 8) -> None:
+        self._image_steps, self._residual_steps = np.empty((2, depth, size))
+        self._gram = np.empty((depth, depth))
         self.reset()
 
     def reset(self) -> None:
         self._last: tuple[Vector, Vector] | None = None
-        self._image_steps: list[Vector] = []
-        self._residual_steps: list[Vector] = []
+        self._steps = 0
 
     def propose(self, image: Vector, residual: Vector) -> Vector:
         """The next point to try, given the image of the last and its (possibly weighted) residual."""
-        if self._last is not None:
-            change = residual - self._last[1]
-            if (size := np.linalg.norm(change)) > 0:
-                self._image_steps = [*self._image_steps, (image - self._last[0]) / size][-self._depth :]
-                self._residual_steps = [*self._residual_steps, change / size][-self._depth :]
-        self._last = image, residual
-        if not self._image_steps:
+        last, self._last = self._last, (image, residual)
+        if last is None:
             return image
-        steps = np.array(self._residual_steps)
-        gram = steps @ steps.T + 1e-12 * np.eye(len(steps))
-        proposal: Vector = image - np.linalg.solve(gram, steps @ residual) @ np.array(self._image_steps)
+        newest, kept = self._steps % len(self._gram), min(self._steps + 1, len(self._gram))
+        self._steps += 1
+        np.subtract(image, last[0], out=self._image_steps[newest])
+        np.subtract(residual, last[1], out=self._residual_steps[newest])
+        steps = self._residual_steps[:kept]
+        self._gram[newest, :kept] = self._gram[:kept, newest] = steps @ steps[newest]
+
+        gram = self._gram[:kept, :kept]
+        ridge = np.diag(1e-12 * np.diag(gram) + 1e-300)
+        proposal: Vector = image - np.linalg.solve(gram + ridge, steps @ residual) @ self._image_steps[:kept]
         return proposal
