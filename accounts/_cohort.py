@@ -14,7 +14,11 @@ OUTPUTS = {
     "observed_immigration": REGION,
     "observed_emigration": REGION,
     "shortfall": REGION,
+    "emptied": REGION,
 }
+
+TOLERATED = 2
+"""A stock that is built may fall below zero by less than this many people before it is an error."""
 
 FATE_OUTPUTS = {"survive": PAIR, "die": PAIR, "immigrant_deaths": REGION, "emigrant_deaths": REGION}
 
@@ -46,13 +50,17 @@ def account_for_cohort(
         cohort = observed._replace(start=end - observed.growth())
     else:
         cohort, unmet = balance_cohort(observed, float(start_uncertainty), uncertainty, transitions=transitions)
-        return _outputs(cohort, observed, unmet)
+        return (*_outputs(cohort, observed, unmet), np.zeros_like(unmet))
 
     lowest = np.minimum(cohort.start, cohort.end)
     if transitions:
         lowest = np.minimum(lowest, cohort.non_leavers())
     cohort = cohort._replace(start=np.maximum(cohort.start, 0.0), end=np.maximum(cohort.end, 0.0))
-    return _outputs(cohort, observed, np.where(lowest < -1e-9, -lowest, 0.0))
+    shortfall = unmet = np.where(lowest < -1e-9, -lowest, 0.0)
+    if 0 < shortfall.max() < TOLERATED:
+        fixed = uncertainty.model_copy(update={"population": 0.0})
+        cohort, unmet = balance_cohort(cohort, 0.0, fixed, transitions=transitions)
+    return (*_outputs(cohort, observed, unmet), shortfall)
 
 
 def _outputs(cohort: Components, observed: Components, shortfall: Vector) -> tuple[Array, ...]:

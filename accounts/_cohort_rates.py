@@ -70,6 +70,10 @@ def _fertility(accounts: Accounts, year: int) -> xr.DataArray:
     births = accounts.events["births"].sel(year=year, drop=True)
     exposure = mothers(person_years(accounts, year))
     national = ratio(births.sum("region"), exposure.sum("region"))
+    if (motherless := (births.sum(["sex", "region"]) > 1e-6) & (exposure.sum("region") == 0)).any():
+        warn(
+            f"The projection leaves out the births at {name_cells(motherless)}, because the stocks have no such women."
+        )
     if (borrowed := (exposure == 0) & (national.sum("sex") > 0)).any():
         note(f"National fertility stands in where a region has no women of an age: {name_cells(borrowed)}.")
     return ratio(births, exposure).where(exposure > 0, national)

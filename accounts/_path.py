@@ -107,7 +107,8 @@ def solve_mean_stock(start: Vector, inflow: Vector, moves: Matrix, losses: Vecto
     from scipy.optimize import least_squares  # slow to import, and seldom needed
 
     def misplaced(log_mean: Vector) -> Vector:
-        return np.multiply(weight, residual(log_mean))
+        people: Vector = weight * residual(log_mean)
+        return people
 
     fit = least_squares(
         misplaced,

@@ -19,9 +19,9 @@ from ..schemas._dimensions import (
     text_labels,
 )
 from ..schemas._errors import listing
-from ..schemas._identities import BALANCE, flows_schema, matrix_schema
+from ..schemas._identities import BALANCE, flows_schema, matrix_schema, stocks_schema
 from ..schemas._notices import note
-from ._cohort import FATE_OUTPUTS, OUTPUTS, account_for_cohort, split_fates
+from ._cohort import FATE_OUTPUTS, OUTPUTS, TOLERATED, account_for_cohort, split_fates
 from ._entropy import Components
 from ._warnings import warn_of_large_changes
 
@@ -39,6 +39,7 @@ def reconcile(observed: Observed, uncertainty: Uncertainty | None = None) -> Acc
     uncertainty = uncertainty or Uncertainty()
     cohorts = _observed_cohorts(observed)
     built, population = _chain_periods(observed, cohorts, uncertainty)
+    population = population.compute()
 
     newborn = built["age"] == 0
     balance = built[["deaths", "immigration", "emigration", "end"]].assign(
@@ -51,6 +52,8 @@ def reconcile(observed: Observed, uncertainty: Uncertainty | None = None) -> Acc
     kind = {"concept": observed.concept, "interval": observed.step, "age_at": "end"}
     balance = declare(balance.assign(unexplained=closure_gap(balance))[list(SIGNS)], **kind).compute()
     BALANCE.verify(balance, "the balance")
+
+    stocks_schema(balance).verify(population, "the stocks")
 
     before = cohorts[["start", "births", "deaths", "end"]].assign(
         {name: built[f"observed_{name}"] for name in ("in_migration", "out_migration", "immigration", "emigration")}
@@ -75,7 +78,7 @@ def reconcile(observed: Observed, uncertainty: Uncertainty | None = None) -> Acc
     accounts = Accounts(
         concept=observed.concept,
         step=observed.step,
-        population=declare(population).compute(),
+        population=declare(population),
         balance=balance,
         observed=declare(before[list(SIGNS)], **kind).compute(),
         flows=declare(flows, **kind),
@@ -126,9 +129,13 @@ def _chain_periods(
         stocks[year] = stocks[year] * of_older_cohort(ratio(period["start"], start, 1.0))
         stocks[year + step] = period["end"]
 
+    # The stock that a backcast starts from is also the next period's start, so it must stay as it is.
+    from_fixed_end = uncertainty.model_copy(update={"population": 0.0})
     for year in (year for year in reversed(years) if year < known[0]):
         end = stocks[year + step]
-        built[year] = _build_period(observed, cohorts.sel(year=[year]), grow_older(stocks[year]), end, 0.0, uncertainty)
+        built[year] = _build_period(
+            observed, cohorts.sel(year=[year]), grow_older(stocks[year]), end, 0.0, from_fixed_end
+        )
         stocks[year] = _start_stock(built[year]["start"].squeeze("year", drop=True), end)
 
     if forward := [year for year in years if year > known[-1]]:
@@ -167,11 +174,16 @@ def _build_period(
             "Correct the counts, or give the tables of deaths and migration an uncertainty above 0."
             if start.notnull().all() and end.notnull().all()
             else "Correct the counts, or give both stocks of the period so that they can be reconciled. "
-            "If only a few very old people are concerned, lower open_age."
+            "If the cohort is tiny, give years of birth, or use a larger step or a lower open_age."
         )
         raise InputError(
             f"A stock or a cohort's stayers would be negative, by up to {float(built['shortfall'].max().values):,.4g} "
             f"people, at {name_cells(short)}. The year is the period's start and the age is at its end.\n{fix}"
+        )
+    if (emptied := built["emptied"] > 0).any():
+        note(
+            f"Cohorts that fell below zero by under {TOLERATED} people, which a Lexis split can do, were reconciled "
+            f"with a stock of zero: {name_cells(emptied)}."
         )
     return built
 

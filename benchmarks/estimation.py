@@ -72,7 +72,7 @@ def recover(name: str, truth: xr.DataArray, exposure: xr.DataArray | None, open_
         estimates["graduate, fundamental schedule"] = graduate(grouped, people * RogersCastro().rates(people.age))
         for parameters in (7, 11):
             estimates[f"{parameters} parameters"] = fit_schedule(grouped, people, parameters=parameters).expected
-        estimates["graduate on 11"] = graduate(grouped, estimates["11 parameters"])
+        estimates["graduate on the fit of 11"] = graduate(grouped, estimates["11 parameters"])
     print(f"{name}, from five-year ages to {open_age}+")
     for method, estimate in estimates.items():
         print(f"  {method:<32}{wape(estimate, truth)}")

@@ -1,11 +1,14 @@
 """Which column of a file holds which dimension."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
+
+import pandas as pd
 
 from ..schemas import InputError
 from ..schemas._errors import Problems, did_you_mean, quoted
 from ..schemas._study import Table
 from ._grid import heading_key
+from ._request import Request
 
 _USUAL = {
     "year": "year time period time_period yr ref_date census_year",
@@ -16,7 +19,7 @@ _USUAL = {
     "age": "age age_group agegroup age_grp ages age_class age_of_mother mother_age mothers_age",
     "triangle": "triangle lexis lexis_triangle",
     "cohort": "cohort birth_cohort year_of_birth birth_year",
-    "count": "count value persons people number n obs_value population pop births deaths moves migrants flow",
+    "count": "count value persons people number n obs_value population pop births deaths moves migrants flow net",
 }
 
 
@@ -55,14 +58,30 @@ def find_columns(headings: Sequence[str], table: Table, section: str, dims: Coll
     return columns
 
 
-def require_columns(
-    dims: Collection[str], columns: Collection[str], headings: Sequence[str], name: str, section: str
-) -> None:
-    if missing := [dim for dim in dims if dim not in columns]:
-        raise InputError(
-            f"{name}: no column holds the {' or the '.join(missing)}. Its columns are {quoted(headings, 12)}.\n"
-            f'Name it under [{section}.columns], as {missing[0]} = "its heading".'
+def require_columns(columns: Collection[str], headings: Sequence[str], name: str, request: Request) -> None:
+    if missing := [dim for dim in (*request.required, "count") if dim not in columns]:
+        fix = (
+            f'Name it{request.under("columns")}, as {missing[0]} = "its heading".'
+            if request.section
+            else f'Head it "{missing[0]}".'
         )
+        raise InputError(
+            f"{name}: no column holds the {' or the '.join(missing)}. Its columns are {quoted(headings, 12)}.\n{fix}"
+        )
+
+
+def other_dimensions(grid: pd.DataFrame, columns: Mapping[str, str]) -> dict[str, str]:
+    """The further columns that tell rows apart. One that the rest determine, such as a region's code, is not one."""
+    known = [heading for dim, heading in columns.items() if dim != "count"]
+    others = [heading for heading in grid.columns if heading not in columns.values()]
+
+    def cells(headings: list[str]) -> int:
+        return len(grid[headings].drop_duplicates()) if headings else 1
+
+    for heading in others[::-1]:
+        if cells([*known, *(other for other in others if other != heading)]) == cells([*known, *others]):
+            others.remove(heading)
+    return {heading_key(heading): heading for heading in others}
 
 
 def find_heading(wanted: str, headings: Sequence[str], name: str, key: str) -> str:

@@ -13,31 +13,33 @@ from ..schemas._dimensions import (
     AGE_NOT_STATED,
     NOT_STATED,
     ORDER,
-    PLACES,
     SEXES,
     TRIANGLES,
     text_labels,
 )
 from ..schemas._tables import PLAIN_TABLE, verify_table
-from ._age_groups import age_groups
+from ._age_groups import AgeRows, age_groups
+from ._request import Request
 
 
-def to_cube(plain: pd.DataFrame, name: str, section: str, regions: Sequence[str] | None) -> xr.Dataset:
+def to_cube(plain: pd.DataFrame, name: str, request: Request) -> xr.Dataset:
     """The sums ``lower`` and ``upper`` of the rows in each cell, and the number of ``rows``."""
     frame, ends = plain.copy(deep=False), dict[int, float]()
     for dim in {"year", "cohort"} & set(frame.columns):
         frame[dim] = _numbers(frame[dim], {label: int(label) for label in frame[dim].unique()})
     if "age" in frame:
-        first_rows = {str(label): int(str(row)) for row, label in frame["age"].drop_duplicates().items()}
-        ends = age_groups(first_rows, name, section)
+        by_label = frame.assign(row=frame.index).groupby("age", observed=True).agg({"row": "min", "lower": "sum"})
+        first_rows = {str(label): AgeRows(int(row), abs(total)) for label, row, total in by_label.itertuples()}
+        ends = age_groups(first_rows, name, request)
         starts = {label: group.start if (group := parse_age(label)) else AGE_NOT_STATED for label in first_rows}
         frame["age"] = _numbers(frame["age"], starts)
     if "cohort" in frame:
         frame = _cohorts_to_triangles(frame, ends, name)
-    verify_table(frame, PLAIN_TABLE, name)
+    verify_table(frame.assign(lower=0.0, upper=0.0) if request.signed else frame, PLAIN_TABLE, name)
 
-    dims = [dim for dim in ORDER if dim in frame]
-    coords = {dim: _labels(dim, list(frame[dim].unique()), regions, ends) for dim in dims}
+    others = [dim for dim in frame.columns if dim not in (*ORDER, "lower", "upper")]
+    dims = [*others, *(dim for dim in ORDER if dim in frame)]
+    coords = {dim: _labels(dim, list(frame[dim].unique()), request.regions, ends) for dim in dims}
     shape = [len(labels) for labels in coords.values()]
     cell = np.zeros(len(frame), dtype=np.intp)
     for dim, labels in coords.items():
@@ -71,17 +73,16 @@ def _labels(
     if dim == "age":
         return [*ends, *(label for label in found if label == AGE_NOT_STATED)]
     special = [label for label in (ABROAD, NOT_STATED) if label in found]
-    if dim in PLACES:
+    if dim != "sex":
         return [*(regions or (label for label in found if label not in special)), *special]
     return [*(sex for sex in SEXES if sex in found), *special]
 
 
 def _cohorts_to_triangles(frame: pd.DataFrame, ends: Mapping[int, float], name: str) -> pd.DataFrame:
     """Someone born in year c reaches age y − c in year y: the lower triangle of that age."""
-    if "age" not in frame or "triangle" in frame or any(1 < end - start < np.inf for start, end in ends.items()):
+    if "age" not in frame or any(1 < end - start < np.inf for start, end in ends.items()):
         raise InputError(
-            f"{name}: a column of cohorts needs single years of age beside it, and no column of triangles.\n"
-            'Otherwise add sum_over = ["cohort"], and the Lexis split is estimated.'
+            f'{name}: a column of cohorts needs single years of age beside it.\nOtherwise add sum_over = ["cohort"].'
         )
     beyond = frame["year"] - frame["cohort"] - frame["age"]
     is_open = frame["age"].map(ends) == np.inf

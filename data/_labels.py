@@ -1,15 +1,16 @@
 """From the labels in a file to those of the cubes."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import cached_property
 
 from ..schemas._ages import age_label, age_made_a_date, parse_age
-from ..schemas._dimensions import ABROAD, NOT_STATED, TRIANGLES
+from ..schemas._dimensions import ABROAD, NOT_STATED, PLACES, TRIANGLES
 from ..schemas._errors import did_you_mean
 from ..schemas._notices import note
 from ..schemas._study import Table
 from ._grid import fold
+from ._request import Request
 
 TOTAL = "total"
 
@@ -35,10 +36,10 @@ class Labeller:
     A method raises ValueError, with the cause and the fix, for a label that it cannot place.
     """
 
-    def __init__(self, table: Table, section: str, regions: Sequence[str] | None, regions_from: str) -> None:
-        self._table, self._section, self._regions_from = table, section, regions_from
-        self._learns_regions = regions is None
-        self._regions = {fold(region): region for region in regions or ()}
+    def __init__(self, table: Table, request: Request) -> None:
+        self._table, self._request, self._section = table, request, request.section
+        self._regions = {fold(region): region for region in request.regions or ()}
+        self._others: dict[tuple[str, str], str] = {}
         self._recodes: Mapping[str, Mapping[str, str]] = {
             dim: {fold(old): new for old, new in changes.items()} for dim, changes in table.recode.items()
         }
@@ -64,6 +65,8 @@ class Labeller:
         if dim not in ("year", "cohort", "triangle"):
             if fold(recoded) in unstated or fold(label) in unstated:
                 return NOT_STATED
+            if not recoded and not self._section:
+                raise ValueError(f'the {dim} is empty.\nFill it in, or write "{NOT_STATED}".')
             if not recoded:
                 raise ValueError(
                     f'the {dim} is empty.\nFill it in or, if it means not stated, add {dim} = "" under '
@@ -71,10 +74,17 @@ class Labeller:
                 )
         if is_total(recoded):
             return TOTAL
+        if dim not in (*readers, *PLACES):
+            return self._others.setdefault((dim, fold(recoded)), recoded)
         return readers.get(dim, self._region)(dim, recoded)
 
     def _unknown(self, dim: str, label: str, cause: str) -> ValueError:
-        return ValueError(f'{dim} "{label}" {cause}\nAdd it under [{self._section}.recode.{dim}], or correct the file.')
+        fix = (
+            f"Add it{self._request.under(f'recode.{dim}')}, or correct the file"
+            if self._section
+            else "Correct the file"
+        )
+        return ValueError(f'{dim} "{label}" {cause}\n{fix}.')
 
     def _year(self, dim: str, label: str) -> str:
         if match := _YEAR.fullmatch(label):
@@ -114,17 +124,23 @@ class Labeller:
                     f"Leave it out under [{self._section}.exclude], or rename it under [{self._section}.recode.region]."
                 )
             return ABROAD
-        if self._learns_regions:
+        if self._request.regions is None:
             return self._regions.setdefault(fold(label), label)
         if fold(label) in self._regions:
             return self._regions[fold(label)]
+        if fold(label) in map(fold, self._request.excluded):
+            raise ValueError(
+                f'{dim} "{label}" was left out of the population.\nLeave it out{self._request.under("exclude")} too.'
+            )
         if label.isdecimal() and len(same := self._codes.get(int(label), [])) == 1:
             note(
-                f"{self._table.path}: region codes were matched to those of {self._regions_from} without their "
+                f"{self._table.path}: region codes were matched to those of {self._request.regions_from} without their "
                 "leading zeros."
             )
             return same[0]
-        raise self._unknown(dim, label, f"is not in {self._regions_from}.{did_you_mean(label, self._regions.values())}")
+        raise self._unknown(
+            dim, label, f"is not in {self._request.regions_from}.{did_you_mean(label, self._regions.values())}"
+        )
 
     @cached_property
     def _codes(self) -> dict[int, list[str]]:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 
 from ..schemas import InputError
 from ._grid import fold
+from ._request import Request
 
 _FLAG = re.compile(r"(?<=\d)(?: [a-z]{1,3}| ?\*+| ?\([a-z]\))$")
 _SPACED = re.compile(r"\d{1,3}(?:[ '’]\d{3})+(?:[.,]\d*)?")
@@ -54,11 +55,11 @@ def decimal_mark(texts: Iterable[str], separator: str, name: str) -> str:
 
 
 def parse_count(
-    text: str, decimal: str, suppressed: Mapping[str, tuple[float, float]], section: str
+    text: str, decimal: str, suppressed: Mapping[str, tuple[float, float]], request: Request
 ) -> tuple[float, float]:
     """The least and the most that a cell can hold. They are equal unless it is suppressed.
 
-    >>> parse_count("1,234", ".", {}, "deaths"), parse_count("<5", ".", {}, "deaths")
+    >>> parse_count("1,234", ".", {}, Request()), parse_count("<5", ".", {}, Request())
     ((1234.0, 1234.0), (0.0, 4.0))
 
     Raises:
@@ -68,25 +69,29 @@ def parse_count(
         return suppressed[mark]
     if below := _BELOW.fullmatch(mark):
         return 0.0, max(float(below[2]) - (below[1] == "<"), 0.0)
+    fix = "Correct the file"
+    if request.section:
+        fix += f" or, if it marks a suppressed cell, give its bounds{request.under('suppressed')}"
     if _UNKNOWN.fullmatch(mark):
+        if not request.section:
+            return 0.0, math.inf
         what = f'the count "{text}" is a mark for an unknown value' if text else "the count is empty"
         raise ValueError(
             f"{what}, and is never taken for zero.\n"
-            f'Give its bounds under [{section}.suppressed], as "{text}" = [1, 5]; [0, inf] if it may be anything; '
+            f'Give its bounds under [{request.section}.suppressed], as "{text}" = [1, 5]; [0, inf] if it may be '
+            "anything; "
             "or [0, 0] if it means nobody."
         )
     number = _bare(text)
     if not _NUMBER[decimal].fullmatch(number):
         raise ValueError(
-            f'the count "{text}" is not a number{" with a decimal comma" if decimal == "," else ""}.\n'
-            f"Correct the file or, if it marks a suppressed cell, give its bounds under [{section}.suppressed]."
+            f'the count "{text}" is not a number{" with a decimal comma" if decimal == "," else ""}.\n{fix}.'
         )
     value = float(number.replace("," if decimal == "." else ".", "").replace(",", "."))
-    if value > 0 and mark[0] in "-−":
-        raise ValueError(
-            f"the count {text} is negative.\n"
-            f"Correct the file or, if it marks a suppressed cell, give its bounds under [{section}.suppressed]."
-        )
-    if not math.isfinite(value) or value > _LARGEST:
+    if request.signed and mark[0] in "-−":
+        value = -value
+    elif value > 0 and mark[0] in "-−":
+        raise ValueError(f"the count {text} is negative.\n{fix}.")
+    if not math.isfinite(value) or abs(value) > _LARGEST:
         raise ValueError(f"the count {text} is more than any population.\nCorrect the file.")
     return value, value

@@ -2,8 +2,7 @@
 
 import hashlib
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
@@ -16,26 +15,15 @@ from ..schemas._dimensions import NOT_STATED
 from ..schemas._errors import Problems, did_you_mean, listing, quoted
 from ..schemas._stages import Reading
 from ..schemas._study import Table
-from ._columns import find_columns, find_heading, known_headings, require_columns
+from ._columns import find_columns, find_heading, known_headings, other_dimensions, require_columns
 from ._grid import Column, fold, read_grid, relabel
 from ._labels import TOTAL, Labeller, is_total
 from ._numbers import decimal_mark, parse_count
+from ._request import Request
 from ._text import decode, read_file, unpack
 from ._totals import drop_totals
 
 Parsed = TypeVar("Parsed")
-
-
-@dataclass(frozen=True)
-class Request:
-    """What is wanted of a file. ``regions`` is ``None`` for the table that defines them."""
-
-    section: str
-    required: Sequence[str]
-    optional: Sequence[str]
-    years: Collection[int] | None = None
-    regions: Sequence[str] | None = None
-    regions_from: str = ""
 
 
 def read_plain(table: Table, folder: Path, request: Request) -> tuple[pd.DataFrame, Reading]:
@@ -44,15 +32,21 @@ def read_plain(table: Table, folder: Path, request: Request) -> tuple[pd.DataFra
     The index is the row in the file. Rows may share a cell, and are then to be summed.
     """
     name, section = table.path, request.section
-    content = read_file(folder / name, name, f"Correct the path under [{section}], or give its folder with --data.")
+    content = read_file(
+        folder / name,
+        name,
+        f"Correct the path under [{section}], or give its folder with --data." if section else "Check the path.",
+    )
     text, encoding = decode(unpack(content, name, table.member), name, table.encoding)
     grid, separator, notes = read_grid(text, name, table.separator, known_headings(table))
     headings = list(grid.columns)
     columns = find_columns(headings, table, section, (*request.required, *request.optional))
-    require_columns((*request.required, "count"), columns, headings, name, section)
+    require_columns(columns, headings, name, request)
     if grid.empty:
         raise InputError(f"{name}: has no rows below its header.\nExport it again.")
     summed = [find_heading(heading, headings, name, f"sum_over under [{section}]") for heading in table.sum_over]
+    if not section:
+        columns |= other_dimensions(grid, columns)
     dims = sorted((dim for dim in columns if dim != "count"), key=lambda dim: headings.index(columns[dim]))
 
     fates = Counter({"footnotes": notes})
@@ -63,11 +57,13 @@ def read_plain(table: Table, folder: Path, request: Request) -> tuple[pd.DataFra
 
     grid = keep(_filter(grid, table, columns, section), "filtered out")
     decimal = table.decimal or decimal_mark(grid[columns["count"]].unique(), separator, name)
-    labeller, problems = Labeller(table, section, request.regions, request.regions_from), Problems()
+    labeller, problems = Labeller(table, request), Problems()
+    published: list[int] = []
     if request.years is not None and "year" in columns:
         years = _parse_each(grid[columns["year"]], partial(labeller.plain, "year"), name, problems)
         problems.raise_any()
         _require_years(request.years, set(years.values()), name)
+        published = sorted({int(year) for year in years.values() if year != TOTAL})
         wanted = [label for label, year in years.items() if year != TOTAL and int(year) in request.years]
         grid = keep(grid[columns["year"]].isin(wanted), "outside the study's years")
     if table.duplicates == "drop":
@@ -77,7 +73,7 @@ def read_plain(table: Table, folder: Path, request: Request) -> tuple[pd.DataFra
     marks = {fold(mark): bounds for mark, bounds in table.suppressed.items()}
     count = grid[columns["count"]].cat.remove_unused_categories()
     bounds = _parse_each(
-        count, partial(parse_count, decimal=decimal, suppressed=marks, section=section), name, problems
+        count, partial(parse_count, decimal=decimal, suppressed=marks, request=request), name, problems
     )
     problems.raise_any()
 
@@ -97,7 +93,7 @@ def read_plain(table: Table, folder: Path, request: Request) -> tuple[pd.DataFra
     fates["suppressed, and estimated"] = int(((plain["lower"] < plain["upper"]) & ~unstated).sum())
     used = len(plain) - fates["spread as not stated"] - fates["suppressed, and estimated"]
     digest = hashlib.sha256(content).hexdigest()
-    return plain, Reading(digest, encoding, separator, columns, {"used": used, **+fates})
+    return plain, Reading(digest, encoding, separator, columns, {"used": used, **+fates}, published)
 
 
 def _filter(grid: pd.DataFrame, table: Table, columns: dict[str, str], section: str) -> "pd.Series[bool]":
@@ -178,7 +174,7 @@ def _refuse_duplicates(
             if differ
             else f'Remove one or, under [{section}], add duplicates = "sum", or "drop" for rows that are exact copies.'
         )
-        return f"{table.path}, rows {first} and {row}: both are the cell ({cell}).\n{fix}"
+        return f"{table.path}, rows {first} and {row}: both are the cell ({cell}).\n{fix if section else 'Remove one.'}"
 
     if len(repeats):
         more = [f"{table.path}: {len(repeats) - 1:,} more rows repeat a cell."] * (len(repeats) > 1)

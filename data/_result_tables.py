@@ -12,7 +12,8 @@ import pyarrow.parquet
 import xarray as xr
 
 from ..schemas import Accounts
-from ..schemas._dimensions import COHORT, PLACES, SIGNS
+from ..schemas._dimensions import COHORT, SIGNS
+from ..schemas._provenance import provenance_table
 from ..schemas._stages import Findings
 from ..schemas._tables import RESULT_TABLES, verify_table
 
@@ -38,6 +39,9 @@ def _tables(findings: Findings) -> Iterator[tuple[str, pd.DataFrame]]:
         matrix = _with_unexplained(accounts.matrix, accounts.balance["unexplained"]).to_dataset(name="count")
         yield "accounts", to_long(matrix, (*COHORT, "origin", "outcome", "destination"), zeros=False)
     yield "adjustments", adjustments(accounts)
+    yield "provenance", provenance_table(accounts.observed, accounts.balance, findings.provenance)
+    if conflicts := findings.provenance.conflicts:
+        yield "conflicts", pd.DataFrame(conflicts).astype(dict.fromkeys(("component", "table", "cell"), "category"))
     expectancy = findings.life_table["expectancy"].to_dataset(name="years")
     yield "life_expectancy", to_long(expectancy, ("sex", "age", "origin", "destination"))
     if findings.projection is not None:
@@ -79,7 +83,7 @@ def looks_like_formula(label: str) -> bool:
 def write_table(table: pd.DataFrame, path: Path) -> Path:
     """Write UTF-8 CSV with every digit, or Parquet under the same name if the table is very long.
 
-    In CSV, a region that a spreadsheet would run as a formula gets an apostrophe before it.
+    In CSV, a label that a spreadsheet would run as a formula gets an apostrophe before it.
     """
     if len(table) > LARGEST_CSV:
         pyarrow.parquet.write_table(pa.Table.from_pandas(table, preserve_index=False), path.with_suffix(".parquet"))
@@ -87,10 +91,7 @@ def write_table(table: pd.DataFrame, path: Path) -> Path:
     columns, plain = {}, True
     for name, column in table.items():
         if isinstance(column.dtype, pd.CategoricalDtype):
-            labels = [
-                f"'{label}" if name in PLACES and looks_like_formula(label) else label
-                for label in column.cat.categories
-            ]
+            labels = [f"'{label}" if looks_like_formula(label) else label for label in column.cat.categories]
             plain = plain and not any(re.search(r'[",;\n\r]', label) for label in labels)
             columns[name] = pa.DictionaryArray.from_arrays(column.cat.codes.to_numpy(), pa.array(labels, pa.string()))
         else:

@@ -68,6 +68,7 @@ def write_result(findings: Findings, report: str, out: Path, *, inputs: Path | N
         (new / "report.html").write_text(report, encoding="utf-8", newline="\n")
         _write_manifest(findings, new)
         if inputs is not None:
+            _refuse_to_replace_edits(inputs, target / "inputs")
             shutil.copytree(inputs, new / "inputs")
 
         earlier = check_destination(out)
@@ -80,6 +81,15 @@ def write_result(findings: Findings, report: str, out: Path, *, inputs: Path | N
         if old.exists() and not target.exists():
             old.rename(target)
         shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _refuse_to_replace_edits(inputs: Path, earlier: Path) -> None:
+    for path in inputs.rglob("*"):
+        kept = earlier / path.relative_to(inputs)
+        if path.is_file() and kept.is_file() and kept.read_bytes() != path.read_bytes():
+            raise InputError(
+                f"{kept}: differs from the file that would replace it.\nMove it away, or choose another --out."
+            )
 
 
 def _keep_additions(folder: Path, earlier: set[str], new: Path) -> None:

@@ -22,21 +22,24 @@ def load_study(path: str | PathLike[str], *, data: str | PathLike[str] | None = 
     if data is not None and not Path(data).is_dir():
         raise InputError(f"{data}: there is no such folder. Give the folder that holds the study's tables.")
     try:
-        keys = tomllib.loads(text)
+        keys = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n").replace("\u00a0", " "))
     except tomllib.TOMLDecodeError as error:
         raise InputError(
-            f"{path}: is not valid TOML: {error}.\nPut text in straight quotes, and write paths with / between folders."
+            f"{path}: is not valid TOML: {error}.\n"
+            "Mend that line. Text needs straight quotes, and a path needs / between folders."
         ) from None
     if "folder" in keys:
         raise InputError(f'{path}: unknown key "folder".\nRemove it, and give the folder of the tables with --data.')
     try:
         return Study.model_validate(keys | {"folder": path.parent if data is None else Path(data)})
     except ValidationError as error:
-        raise InputError(*(f"{path}: {_explain(fault)}" for fault in error.errors())) from None
+        raise InputError(*(f"{path}: {_explain(fault, keys)}" for fault in error.errors())) from None
 
 
-def _explain(fault: Mapping[str, Any]) -> str:
+def _explain(fault: Mapping[str, Any], keys: Mapping[str, Any]) -> str:
     place = [part for part in fault["loc"] if part != "[key]"]
+    if place[1:2] == [0] and not isinstance(keys[place[0]], list):
+        del place[1]
     if fault["type"] == "value_error":
         return f"{'in ' + _section(place) + ', ' if place else ''}{fault['ctx']['error']}."
     *section, key = place
@@ -48,12 +51,13 @@ def _explain(fault: Mapping[str, Any]) -> str:
         if not section and key in ("population", "births", "deaths"):
             return f'the section [{key}] is missing.\nAdd it, with path = "{key}.csv".'
         return f'the key "{key}" is missing {where}.\nAdd it.'
-    if place == ["migration"]:
-        return "migration is a list of tables.\nStart each with [[migration]], in double brackets."
     if fault["type"] == "model_type":
         return f'"{key}" {where} must be a section.\nWrite [{key}] on a line of its own, with its keys below.'
     wanted = fault["msg"].replace("Input should", "It should")
-    return f"{'.'.join(map(str, place))} cannot be {fault['input']!r}.\n{wanted}."
+    if isinstance(fault["input"], str) and fault["input"].replace(".", "", 1).isdecimal():
+        wanted += ". Write a number without quotation marks"
+    name = ".".join(f"{part + 1}" if isinstance(part, int) else part for part in place)
+    return f"{name} cannot be {fault['input']!r}.\n{wanted}."
 
 
 def _section(place: list[Any]) -> str:

@@ -2,7 +2,6 @@
 
 from ._fitting import Fit, Margin, NetMigration, fit_margins
 from ._graduation import graduate
-from ._harmonise import harmonise
 from ._schedule_fit import ScheduleFit, fit_schedule
 from ._schedules import RogersCastro
 from ._structure import (
@@ -13,6 +12,7 @@ from ._structure import (
     multiplicative_components,
     rebuild_flows,
 )
+from ._study import harmonise
 
 __all__ = [
     "DecoupledModel",

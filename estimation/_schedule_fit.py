@@ -140,7 +140,7 @@ class _Likelihood:
         """Deviance residuals, whose squares sum to the deviance, and their Jacobian."""
         parts = [_term(term, values, self.ages) for term, values in _split(terms, np.exp(point))]
         expected = self.weights @ np.sum([rate for rate, _ in parts], axis=0)
-        slopes = self.weights @ np.array([rate * slope for rate, shape in parts for slope in (1.0, *shape)]).T
+        slopes = self.weights @ np.array([rate * slope for rate, shape in parts for slope in (np.ones(1), *shape)]).T
         residual = np.sign(expected - self.counts) * np.sqrt(np.maximum(2 * kl_div(self.counts, expected), 0.0))
         near = abs(expected - self.counts) < 1e-4 * expected
         residual = np.where(near, (expected - self.counts) / np.sqrt(expected), residual)
@@ -148,15 +148,21 @@ class _Likelihood:
         return residual, slopes * scale[:, None]
 
     def best(self, terms: list[int], starts: list[Vector]) -> tuple[float, Vector, bool]:
-        from scipy.optimize import least_squares  # slow to import, and no study needs it
+        from scipy.optimize import least_squares  # slow to import, and most studies do not need it
 
         low, high = np.log([bounds for term in terms for bounds, _ in _TERMS[term]]).T
 
+        def residuals(point: Vector) -> Vector:
+            return self.residuals(point, terms)[0]
+
+        def jacobian(point: Vector) -> Array:
+            return self.residuals(point, terms)[1]
+
         def descend(start: Vector, steps: int) -> tuple[float, Vector, bool]:
             fit = least_squares(
-                lambda point: self.residuals(point, terms)[0],
+                residuals,
                 np.clip(start, low, high),
-                lambda point: self.residuals(point, terms)[1],
+                jacobian,
                 bounds=(low, high),
                 ftol=1e-9,
                 max_nfev=steps,

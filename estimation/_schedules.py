@@ -103,7 +103,7 @@ class RogersCastro:
             parental_shift = gaps.mean() if gaps.size else np.nan
         measures = {
             "gross_migraproduction": rates.sum(),
-            "mean_age": _over((age + 0.5) @ rates, rates.sum()),
+            "mean_age": _over(float((age + 0.5) @ rates), rates.sum()),
             "share_0_14": _over(rates[:15].sum(), rates.sum()),
             "share_15_64": _over(rates[15:65].sum(), rates.sum()),
             "share_65_plus": _over(rates[65:].sum(), rates.sum()),

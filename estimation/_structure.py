@@ -155,7 +155,7 @@ def decouple(
             flows["origin"].copy(data=[str(origin_groups[origin]) for origin in flows["origin"].values]).rename("group")
         )
         pooled = [cube.groupby(group).sum().sel(group=group).drop_vars("group") for cube in pooled]
-    rates = ratio(*pooled)
+    rates = ratio(pooled[0], pooled[1])
     schedule = ratio(rates, rates.sum("age"))
 
     starts = np.unique([ages[0], *broad_ages])

@@ -139,6 +139,21 @@ def simulate(
     _suggest_run("a simulated country and its true accounts", study)
 
 
+@app.command()
+def estimate(
+    tables: Annotated[list[Path], typer.Argument(metavar="TABLE...", help="Partial tables of the same flows.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The full table, as CSV.")],
+    prior: Annotated[Path | None, typer.Option(metavar="TABLE", help="A table whose pattern to follow.")] = None,
+    net: Annotated[Path | None, typer.Option(metavar="TABLE", help="Net migration by region.")] = None,
+    no_diagonal: Annotated[bool, typer.Option("--no-diagonal", help="Nobody's origin is their destination.")] = False,
+    quadratic: Annotated[bool, typer.Option("--quadratic", help="Minimise chi-square, not cross-entropy.")] = False,
+) -> None:
+    """Fit a full flow table to partial ones."""
+    from ._estimate import estimate_table
+
+    estimate_table(tables, out, prior=prior, net=net, no_diagonal=no_diagonal, quadratic=quadratic)
+
+
 def _suggest_run(what: str, study: Path) -> None:
     print(f"Wrote {what} to {study.parent}. Next:\n  popledger run {shlex.quote(str(study))} --out result")
 

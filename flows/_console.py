@@ -46,6 +46,8 @@ def print_summary(findings: Findings, out: Path) -> None:
     study, figures = findings.study, headlines(findings)
     print_notices([notice for notice in findings.notices if notice.level == "warning"])
     lines = {"Population": f"{figures.population:,.0f} in {study.end}"}
+    if findings.accounts.observed["end"].isel(year=-1).isnull().any():
+        lines["Population"] += ", built forward from the events"
     if figures.raw_gap is not None:
         lines["Raw tables"] = f"miss closure by {figures.raw_gap:.2%} of the population"
     lines["Accounts"] = f"close in every cell, with {figures.unexplained:.4%} unexplained"

@@ -34,7 +34,8 @@ def run_stages(study: Study, out: Path, stage: Stage, *, on_cluster: bool, input
             observed = observed.chunk({"sex": 1, "age": 25 // study.step + 5})
         accounts = stage("reconcile the accounts", lambda: reconcile(observed, study.uncertainty))
         life_table = stage(
-            "build the life table", lambda: build_life_table(accounts, infant_share=study.deaths.infant_share)
+            "build the life table",
+            lambda: build_life_table(accounts, infant_share=study._stated("deaths", "infant_share")),
         )
         settings = study.projection
         projection = stage("project", lambda: project(accounts, settings)) if settings else None
@@ -47,6 +48,7 @@ def run_stages(study: Study, out: Path, stage: Stage, *, on_cluster: bool, input
     findings = Findings(
         study=study,
         sources=sources,
+        provenance=observed.provenance,
         accounts=accounts,
         life_table=life_table.compute(),
         projection=projection,

@@ -26,6 +26,7 @@ from ..schemas._dimensions import (
     off_diagonal,
     place_labels,
 )
+from ..schemas._notices import warn
 from ._intervals import (
     early_deaths,
     exponential_interval,
@@ -36,6 +37,9 @@ from ._intervals import (
 )
 
 Method: TypeAlias = Literal["exponential", "linear"]
+
+_LOWEST_OPEN_AGE = 75
+_PLAUSIBLE = (20, 95)
 
 _INTERVAL = {"probability": PAIR, "years_lived": PAIR}
 _COLUMNS = dict.fromkeys(("survivors", "person_years", "survivorship", "expectancy"), ("age", *PAIR))
@@ -109,6 +113,19 @@ def build_life_table(
     (Rees and Wilson 1977). Survival comes from death rates by age in both. The result and ``infant_share``
     are those of :func:`life_table_from_rates`.
     """
+    table = _table_of(accounts, year, infant_share)
+    if (open_age := int(table["age"][-1])) < _LOWEST_OPEN_AGE:
+        warn(f"The open age group starts at {open_age}. One death rate for so many ages biases life expectancy.")
+    years = table["expectancy"].isel(age=0, drop=True).sum("destination")
+    if (odd := (years < _PLAUSIBLE[0]) | (years > _PLAUSIBLE[1])).any():
+        warn(
+            f"Life expectancy at birth is not between {_PLAUSIBLE[0]} and {_PLAUSIBLE[1]} years at {name_cells(odd)}. "
+            "Check that the deaths are counts, for every age and for single years."
+        )
+    return table
+
+
+def _table_of(accounts: Accounts, year: int | None, infant_share: float | None) -> xr.Dataset:
     rates = age_rates(accounts, year=year)
     if accounts.matrix is None:
         return life_table_from_rates(rates["death_rate"], rates["migration_rate"], infant_share=infant_share)

@@ -7,6 +7,7 @@ import xarray as xr
 
 from ..schemas import Accounts
 from ..schemas._dimensions import SIGNS, closure_gap, ratio
+from ..schemas._provenance import provenance_table
 from ..schemas._stages import Findings
 
 
@@ -66,6 +67,16 @@ def component_totals(accounts: Accounts) -> pd.DataFrame:
             after = after.where(before.notnull())
             rows[name] = _total(before), _total(after), _total(abs(after - before))
     return pd.DataFrame.from_dict(rows, orient="index", columns=["observed", "reconciled", "moved"])
+
+
+def status_by_component(findings: Findings) -> list[tuple[str, str, str, list[int]]]:
+    """Each component's status and what was estimated of it, with the periods that share them."""
+    table = provenance_table(findings.accounts.observed, findings.accounts.balance, findings.provenance)
+    periods: dict[tuple[str, str, str], list[int]] = {}
+    for year, component, status, estimated, _ in table.itertuples(index=False):
+        periods.setdefault((component, status, estimated), []).append(year)
+    order = list(table["component"].unique())
+    return sorted(((*key, years) for key, years in periods.items()), key=lambda row: order.index(row[0]))
 
 
 def largest_gaps(accounts: Accounts, count: int = 10) -> pd.DataFrame:

@@ -78,6 +78,8 @@ def render_report(findings: Findings) -> str:
         warnings=[notice.text for notice in findings.notices if notice.level == "warning"],
         notes=[notice.text for notice in findings.notices if notice.level == "note"],
         sources=findings.sources._tables,
+        status=_figures.status_by_component(findings),
+        conflicts=sorted(findings.provenance.conflicts, key=lambda conflict: -conflict.changed),
         components=_figures.component_totals(accounts),
         gaps=_figures.largest_gaps(accounts) if raw.size else None,
         life=life,

@@ -2,6 +2,7 @@
 
 import xarray as xr
 
+from ._ages import grow_older
 from ._cubes import CubeSchema, Rule, flagged, has_dims, has_variables, in_range, is_labelled, of_variable
 from ._dimensions import ABROAD, COHORT, SIGNS, arrivals, closure_gap, departures, off_diagonal
 
@@ -24,6 +25,20 @@ BALANCE = CubeSchema(
         flagged(lambda balance: _differ(closure_gap(balance), xr.DataArray(0), balance), "does not close"),
     ),
 )
+
+
+def stocks_schema(balance: xr.Dataset) -> CubeSchema:
+    """The stocks, which are each period's start and end."""
+
+    def misses(stocks: xr.DataArray) -> xr.DataArray:
+        start, end = (
+            stocks.isel(year=years).assign_coords(year=balance["year"]) for years in (slice(-1), slice(1, None))
+        )
+        return _differ(grow_older(start), balance["start"], balance) | _differ(end, balance["end"], balance)
+
+    return CubeSchema(
+        (has_dims((*COHORT, "region")), is_labelled), (*in_range(), flagged(misses, "misses the balance"))
+    )
 
 
 def flows_schema(balance: xr.Dataset) -> CubeSchema:

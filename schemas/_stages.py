@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Self, cast
+from typing import Any, Self, cast
 
 import numpy as np
 import xarray as xr
@@ -23,18 +23,20 @@ from ._dimensions import (
 )
 from ._errors import InputError, listing
 from ._notices import Notice
-from ._study import Study, Table
+from ._provenance import Provenance
+from ._study import EventTable, Study, Table
 
 
 @dataclass(frozen=True)
 class Reading:
-    """How a file was read. ``rows`` counts its rows by what became of them."""
+    """How a file was read. ``rows`` counts its rows by what became of them, and ``years`` are all that it has."""
 
     sha256: str
     encoding: str
     separator: str
     columns: Mapping[str, str]
     rows: Mapping[str, int]
+    years: Sequence[int]
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,17 @@ class Source:
     @property
     def name(self) -> str:
         return self.table.path
+
+    def years_covered(self) -> list[int]:
+        """The study's years for which the table has all that they draw on."""
+        years = set(self.count["year"].values.tolist())
+        return sorted(set.intersection(*({year - shift for year in years} for shift in self._shifts())))
+
+    def published_years(self, years: Sequence[int]) -> set[int]:
+        return {year + shift for year in years for shift in self._shifts()}
+
+    def _shifts(self) -> list[int]:
+        return list(self.table._weights()) if isinstance(self.table, EventTable) else [0]
 
 
 @dataclass(frozen=True)
@@ -89,6 +102,7 @@ class Observed:
         emigration: Like ``deaths``. Absent is zero.
         census_immigrants: People whom the census found in ``region`` and who were abroad at the start.
             They replace ``immigration``, and its surplus over them comes off ``emigration`` too.
+        provenance: The ``estimates`` that were made of the tables, and the ``conflicts`` between them.
     """
 
     population: xr.DataArray
@@ -98,6 +112,7 @@ class Observed:
     immigration: xr.DataArray | None = None
     emigration: xr.DataArray | None = None
     census_immigrants: xr.DataArray | None = None
+    provenance: Provenance = field(default_factory=Provenance)
 
     def __post_init__(self) -> None:
         stocks = cube_schema(*COHORT, *REGION, unknown=True, only=True).validate(self.population, "population")
@@ -131,8 +146,9 @@ class Observed:
 
     def chunk(self, chunks: Mapping[str, int]) -> Self:
         """The same observations as dask cubes, for example with ``{"sex": 1, "age": 4}``."""
-        cubes = {item.name: getattr(self, item.name) for item in fields(self)}
-        return replace(self, **{name: cube.chunk(chunks) for name, cube in cubes.items() if cube is not None})
+        cubes: dict[str, Any] = {item.name: getattr(self, item.name) for item in fields(self)}
+        cubes = {name: cube.chunk(chunks) for name, cube in cubes.items() if isinstance(cube, xr.DataArray)}
+        return replace(self, **cubes)
 
     def _check_stocks(self) -> None:
         years, ages = self.population["year"].values, self.population["age"].values
@@ -205,6 +221,7 @@ class Findings:
 
     study: Study
     sources: Sources
+    provenance: Provenance
     accounts: Accounts
     life_table: xr.Dataset
     projection: xr.DataArray | None

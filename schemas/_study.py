@@ -11,9 +11,8 @@ from ._dimensions import Concept
 Dimension: TypeAlias = Literal["year", "region", "origin", "destination", "sex", "age", "triangle", "cohort"]
 Heading: TypeAlias = Literal[Dimension, "count"]
 Label: TypeAlias = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
-Labels: TypeAlias = Annotated[
-    tuple[Label, ...], BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
-]
+_ONE_OR_MORE = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
+Labels: TypeAlias = Annotated[tuple[Label, ...], _ONE_OR_MORE]
 Weight: TypeAlias = Annotated[float, Field(ge=0, le=1000, strict=True)]
 Year: TypeAlias = Annotated[int, Field(ge=1, le=9999, strict=True)]
 
@@ -39,7 +38,7 @@ class Table(Settings):
     path: str = Field(min_length=1)
     member: str | None = None
     encoding: str | None = None
-    separator: str | None = Field(None, min_length=1, max_length=1)
+    separator: str | None = Field(default=None, min_length=1, max_length=1)
     decimal: Literal[".", ","] | None = None
     columns: dict[Heading, Label] = {}
     filter: dict[str, Labels] = {}
@@ -50,6 +49,9 @@ class Table(Settings):
     suppressed: dict[str, tuple[float, float]] = {}
     not_stated: dict[Literal["region", "origin", "destination", "sex", "age"], Labels] = {}
     uncertainty: Weight | None = None
+
+    def _uncertainty(self, role: str) -> float:
+        return float(getattr(Uncertainty(), role)) if self.uncertainty is None else self.uncertainty
 
     @field_validator("suppressed")
     @classmethod
@@ -62,19 +64,33 @@ class Table(Settings):
 
 class EventTable(Table):
     year_is: Literal["start", "end"] = "start"
+    year_offset: float = Field(default=0.0, gt=-1, lt=1, strict=True)
+
+    def _weights(self) -> dict[int, float]:
+        """The share of each of the table's years in a year of the study, by how much later it is labelled."""
+        shift, part = divmod((self.year_is == "end") - self.year_offset, 1)
+        return {int(shift): 1 - part} | ({int(shift) + 1: part} if part else {})
+
+
+class BirthTable(EventTable):
+    mean_age: float = Field(default=30.0, ge=20, le=40)
+    sex_ratio: float = Field(default=1.05, ge=0.5, le=2)
 
 
 class DeathTable(EventTable):
-    infant_share: float = Field(INFANT_SHARE, gt=0, le=1)
+    infant_share: float = Field(default=INFANT_SHARE, gt=0, le=1)
 
 
 class InternationalTable(EventTable):
-    moves_per_migrant: float | None = Field(None, ge=1, allow_inf_nan=False)
+    moves_per_migrant: float | None = Field(default=None, ge=1, allow_inf_nan=False)
 
 
 class MigrationTable(EventTable):
     concept: Concept
-    interval: int | None = Field(None, ge=1, strict=True)
+    interval: int | None = Field(default=None, ge=1, strict=True)
+
+    def _weights(self) -> dict[int, float]:
+        return {0: 1.0} if self.concept == "transition" else super()._weights()
 
     @model_validator(mode="before")
     @classmethod
@@ -90,6 +106,8 @@ class MigrationTable(EventTable):
     def _keys_fit_the_concept(self) -> Self:
         if self.concept == "movement" and self.interval not in (None, 1):
             raise ValueError("moves are counted year by year. Remove interval, or change the concept")
+        if self.concept == "transition" and self.year_offset:
+            raise ValueError("a census is taken to be at the stocks' date. Remove year_offset")
         if self.concept == "transition" and self.interval is None:
             raise ValueError("a transition table needs its interval. Add interval = 5, or the years it spans")
         if self.concept == "transition" and self.year_is == "start" and "year_is" in self.model_fields_set:
@@ -112,15 +130,15 @@ class Study(Settings):
     end: Year
     step: Annotated[Literal[1, 5], BeforeValidator(lambda value: str(value) if type(value) is bool else value)]
     accounts: Concept
-    open_age: int | None = Field(None, gt=0, le=OLDEST, strict=True)
+    open_age: int | None = Field(default=None, gt=0, le=OLDEST, strict=True)
     population: Table
-    births: EventTable
-    deaths: DeathTable
-    immigration: InternationalTable | None = None
-    emigration: InternationalTable | None = None
-    migration: tuple[MigrationTable, ...] = ()
+    births: Annotated[tuple[BirthTable, ...], _ONE_OR_MORE, Field(min_length=1)]
+    deaths: Annotated[tuple[DeathTable, ...], _ONE_OR_MORE, Field(min_length=1)]
+    immigration: Annotated[tuple[InternationalTable, ...], _ONE_OR_MORE] = ()
+    emigration: Annotated[tuple[InternationalTable, ...], _ONE_OR_MORE] = ()
+    migration: Annotated[tuple[MigrationTable, ...], _ONE_OR_MORE] = ()
     projection: ProjectionSettings | None = None
-    folder: Path = Field(Path(), exclude=True)
+    folder: Path = Field(default=Path(), exclude=True)
 
     @model_validator(mode="after")
     def _years_fit_the_step(self) -> Self:
@@ -140,14 +158,15 @@ class Study(Settings):
 
     @property
     def uncertainty(self) -> Uncertainty:
-        """The uncertainty of each component. Migration takes that of its most reliable table."""
-        defaults = Uncertainty().model_dump()
-        stated: dict[str, list[float]] = {}
-        for role, table in self._tables():
-            stated.setdefault(role, []).append(defaults[role] if table.uncertainty is None else table.uncertainty)
-        return Uncertainty(**{role: min(values) for role, values in stated.items()})
+        """The uncertainty of each component, which is that of its most reliable table."""
+        sections = self._sections().items()
+        return Uncertainty(**{role: min(t._uncertainty(role) for t in tables) for role, tables in sections if tables})
 
-    def _tables(self) -> list[tuple[str, Table]]:
-        single = ("population", "births", "deaths", "immigration", "emigration")
-        tables = [(role, table) for role in single if (table := getattr(self, role))]
-        return tables + [("migration", table) for table in self.migration]
+    def _sections(self) -> dict[str, tuple[Table, ...]]:
+        events = ("births", "deaths", "immigration", "emigration", "migration")
+        return {"population": (self.population,)} | {role: getattr(self, role) for role in events}
+
+    def _stated(self, role: str, key: str) -> float:
+        """A figure from the first table of a section that states it, or else its default."""
+        tables = self._sections()[role]
+        return float(getattr(next((table for table in tables if key in table.model_fields_set), tables[0]), key))

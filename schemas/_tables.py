@@ -75,6 +75,24 @@ RESULT_TABLES = {
     "adjustments": _result(
         year=_WHOLE, component=_among(*SIGNS), region=_TEXT, observed=_number(), reconciled=_number()
     ),
+    "provenance": _result(
+        year=_WHOLE,
+        component=_TEXT,
+        status=_among("observed", "estimated", "adjusted"),
+        estimated=_TEXT,
+        adjusted=_number(),
+    ),
+    "conflicts": _result(
+        year=_WHOLE,
+        component=_TEXT,
+        table=_TEXT,
+        published=_number(),
+        used=_number(),
+        changed=_number(),
+        cell=_TEXT,
+        cell_published=_number(),
+        cell_used=_number(),
+    ),
     "life_expectancy": _result(sex=_SEX, age=_WHOLE, origin=_TEXT, destination=_TEXT, years=_number()),
     "projection": _result(scenario=_TEXT, year=_WHOLE, region=_TEXT, sex=_SEX, age=_WHOLE, count=_number()),
 }

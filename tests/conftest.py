@@ -1,10 +1,12 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from popledger.data import write_simulated_country
+from popledger.flows._cli import main
 from popledger.flows._prefect import PREFECT_DEFAULTS
 
 os.environ.update(PREFECT_DEFAULTS)
@@ -40,3 +42,14 @@ def tiny(tmp_path):
 def prefect_home(tmp_path_factory):
     """One database for every test that starts Prefect, because making it is the slow part."""
     return tmp_path_factory.mktemp("prefect")
+
+
+@pytest.fixture
+def command(monkeypatch, capsys):
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["popledger", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stopped:
+            main()
+        return stopped.value.code, *capsys.readouterr()
+
+    return run

@@ -86,7 +86,7 @@ def random_system(seed, concept, *, sparse=False, periods=2):
 def shuffled(observed, seed):
     """The same observations, each cube with its own order of labels and of dimensions."""
     random = np.random.default_rng(seed)
-    cubes = {name: cube for name, cube in vars(observed).items() if cube is not None}
+    cubes = {name: cube for name, cube in vars(observed).items() if isinstance(cube, xr.DataArray)}
     return Observed(
         **{
             name: cube.isel({dim: random.permutation(size) for dim, size in cube.sizes.items()}).transpose(

@@ -81,10 +81,10 @@ def _pairs(space: Space, targets: Sequence[Target]) -> Iterator[tuple[_Side, _Si
 
 def _common_groups(first: Grouping, second: Grouping) -> tuple[Whole, Whole]:
     """The finest groups that are made of whole groups of both."""
-    if first.size == second.size and (first.index == second.index).all():
+    if first.size == second.size and (first.members == second.members).all():
         return np.arange(first.size), np.arange(first.size)
     size = first.size + second.size
-    links = coo_array((np.ones(len(first.index)), (first.index, second.index + first.size)), shape=(size, size))
+    links = coo_array((np.ones(len(first.members)), (first.members, second.members + first.size)), shape=(size, size))
     group = connected_components(links, directed=False)[1].astype(np.int64)
     return group[: first.size], group[first.size :]
 
@@ -111,6 +111,16 @@ def refuse_conflicts(space: Space, targets: Sequence[Target], rounding: float) -
             )
     problems.raise_any()
     return differs
+
+
+def release_zeros(space: Space, targets: Sequence[Target], uncertainties: Sequence[float]) -> None:
+    """Make unknown the zeros that a margin at least as reliable contradicts. No scaling could raise them."""
+    doubt = {id(target): uncertainty for target, uncertainty in zip(targets, uncertainties, strict=True)}
+    for pair in _pairs(space, targets):
+        for side, other in (pair, pair[::-1]):
+            contradicted = (side.known_sums() == 0) & (other.known_sums() > 0)
+            if contradicted.any() and doubt[id(side.target)] >= doubt[id(other.target)]:
+                side.target.upper = np.where(side.spread(contradicted * 1.0) > 0, np.inf, side.target.upper)
 
 
 def bring_to_agree(space: Space, targets: Sequence[Target], uncertainties: Sequence[float]) -> None:

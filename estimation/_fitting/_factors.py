@@ -33,11 +33,11 @@ class Grouping(NamedTuple):
     """The group of each label of the table's axis ``fine``."""
 
     fine: int
-    index: Whole
+    members: Whole
     size: int
 
     def indicator(self) -> Array:
-        return (self.index[:, None] == np.arange(self.size)).astype(float)
+        return np.where(self.members[:, None] == np.arange(self.size), 1.0, 0.0)
 
 
 @dataclass
@@ -52,7 +52,7 @@ class Space:
         if size == self.shape[fine] and (index == np.arange(size)).all():
             return fine
         for axis, grouping in self.groupings.items():
-            if (grouping.fine, grouping.size) == (fine, size) and (grouping.index == index).all():
+            if (grouping.fine, grouping.size) == (fine, size) and (grouping.members == index).all():
                 return axis
         axis = len(self.shape) + len(self.groupings)
         self.groupings[axis] = Grouping(fine, index, size)
@@ -71,7 +71,7 @@ class Space:
         values = factor.values
         for position, axis in enumerate(factor.axes):
             if axis in self.groupings:
-                values = values.take(self.groupings[axis].index, axis=position)
+                values = values.take(self.groupings[axis].members, axis=position)
         return Factor(values, self.fine(factor.axes))
 
     def spread(self, factor: Factor) -> Array:
@@ -86,10 +86,8 @@ class Space:
         fine = [self.ungrouped(factor) for factor in factors]
         dense = [factor for factor in fine if len(factor.axes) == len(self.shape)]
         small = _absorbed([factor for factor in fine if len(factor.axes) < len(self.shape)])
-        first, second, *rest = (
-            np.broadcast_to(part, self.shape)
-            for part in [*map(self.spread, dense + small), 1.0, 1.0][: max(2, len(dense + small))]
-        )
+        parts = [*map(self.spread, dense + small), *[np.ones(())] * (2 - len(dense + small))]
+        first, second, *rest = (np.broadcast_to(part, self.shape) for part in parts)
         table = np.empty(self.shape)
         for block in _blocks(self.shape):
             np.multiply(first[block], second[block], out=table[block])

@@ -1,8 +1,8 @@
 """``fit_margins``: checks its arguments, fits, and proves that the margins are met."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence, ValuesView
 from dataclasses import replace
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,7 @@ from ._result import Fit
 from ._targets import Margin, NetMigration, NetTarget, Target
 
 _OBJECTIVES: dict[str, type[EntropyFit | QuadraticFit]] = {"entropy": EntropyFit, "quadratic": QuadraticFit}
+_COLLECTIONS = (list, tuple, ValuesView, Iterator)
 _NET = CubeSchema((has_dims(["region"]), is_labelled), in_range(unknown=True, signed=True))
 
 
@@ -72,7 +73,7 @@ def fit_margins(
             "above 1."
         )
     named = name_margins(margins)
-    priors = [] if prior is None else [prior] if isinstance(prior, xr.DataArray | np.ndarray) else list(prior)
+    priors = [] if prior is None else list(prior) if isinstance(prior, _COLLECTIONS) else [cast(xr.DataArray, prior)]
     for cube in priors:
         cube_schema().validate(cube, "prior")
     kind = _common_kind(named)
@@ -109,10 +110,9 @@ def fit_margins(
     if not met:
         raise _no_fit(space, solver.factors(), everything, sweeps, tolerance)
 
-    rows = [
-        _diagnose(*versions, *measure)
-        for *versions, measure in zip([*given, *given_nets], [*agreed, *agreed_nets], everything, measured, strict=True)
-    ]
+    before: list[Target | NetTarget] = [*given, *given_nets]
+    after: list[Target | NetTarget] = [*agreed, *agreed_nets]
+    rows = [_diagnose(old, new, *measure) for old, new, measure in zip(before, after, measured, strict=True)]
     diagnostics = pd.DataFrame(rows, pd.Index([target.name for target in everything], name="margin"))
     if len(changed := diagnostics[diagnostics["rounding"] > 1e-9 * diagnostics["given"]]):
         changes = listing(f"{name} by {change:,.4g}" for name, change in changed["rounding"].items())
@@ -192,9 +192,7 @@ def _measure(space: Space, factors: Sequence[Factor], target: Target | NetTarget
     return float(np.abs(miss, out=miss).max()), excess
 
 
-def _diagnose(
-    given: Target | NetTarget, agreed: Target | NetTarget, _: Target | NetTarget, error: float, excess: float
-) -> dict[str, float]:
+def _diagnose(given: Target | NetTarget, agreed: Target | NetTarget, error: float, excess: float) -> dict[str, float]:
     def known(target: Target | NetTarget) -> Array:
         if isinstance(target, NetTarget):
             return np.nan_to_num(target.net)

@@ -26,7 +26,7 @@ class FixedCells:
     def sum(self, space: Space, axes: Axes) -> Array:
         cell = np.zeros(len(self.values), dtype=np.int64)
         for grouping in map(space.grouping, axes):
-            cell = cell * grouping.size + grouping.index[self.positions[grouping.fine]]
+            cell = cell * grouping.size + grouping.members[self.positions[grouping.fine]]
         sums = np.bincount(cell, self.values, minlength=math.prod(space.sizes(axes)))
         return sums.astype(float, copy=False).reshape(space.sizes(axes))
 

@@ -30,7 +30,7 @@ class Layout:
         cube, axes = self._on_axes(prior, {}, name)
         values = np.asarray(cube.values, dtype=float, order="C")
         if "age" in cube.dims and (axis := axes[cube.get_axis_num("age")]) in self.space.groupings:
-            ages, index = self.labels["age"].to_numpy(), self.space.groupings[axis].index
+            ages, index = self.labels["age"].to_numpy(), self.space.groupings[axis].members
             if index.max() == cube.sizes["age"]:
                 raise InputError(f"{name}: has no group for the age {listing(ages[index == index.max()])}.")
             widths = np.diff(ages, append=2 * ages[-1] - ages[-2])
@@ -41,7 +41,7 @@ class Layout:
     def target(self, margin: Margin, name: str) -> Target:
         cube, axes = self._on_axes(margin.count, margin.groups, name)
         lower = upper = np.asarray(cube.values, dtype=float, order="C")
-        labels = {str(dim): cube[dim].values for dim in cube.dims}
+        labels: dict[str, Any] = {str(dim): cube[dim].values for dim in cube.dims}
         if np.isnan(lower.sum()):
             lower, upper = (np.where(np.isnan(lower), _like(bound, cube, name), lower) for bound in margin.bounds)
             if (wrong := ~((lower >= 0) & (lower <= upper) & np.isfinite(lower))).any():
@@ -65,8 +65,9 @@ class Layout:
         cube = cube.rename(origin="region").transpose(..., "region")
         others = tuple(axis for axis in axes if axis != self.axis("origin"))
         labels = {str(dim): cube[dim].values for dim in cube.dims}
+        net = np.array(cube.values, dtype=float)
         return NetTarget(
-            name, others, *map(self.axis, PAIR), np.array(cube.values, dtype=float), labels, self.space.fine(others)
+            name, others, self.axis("origin"), self.axis("destination"), net, labels, self.space.fine(others)
         )
 
     def cells(self, cube: xr.DataArray, name: str) -> Array:

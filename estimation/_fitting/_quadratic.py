@@ -19,7 +19,8 @@ class QuadraticFit:
     def __init__(
         self, space: Space, prior: Sequence[Factor], targets: Sequence[Target], nets: Sequence[NetTarget]
     ) -> None:
-        self._space, self._targets, self._nets = space, targets, nets
+        self._space = space
+        self._targets: list[Target | NetTarget] = [*targets, *nets]
         self._prior = space.product([*prior, *(Factor(np.asarray((t.upper > 0) * 1.0), t.axes) for t in targets)])
         self._masses = [self._sum(self._prior, target.axes) for target in targets]
         for target, mass in zip(targets, self._masses, strict=True):
@@ -46,7 +47,7 @@ class QuadraticFit:
 
     def _ratio(self) -> Array:
         ratio = np.ones(self._space.shape)
-        for target, term in zip([*self._targets, *self._nets], self._terms, strict=True):
+        for target, term in zip(self._targets, self._terms, strict=True):
             ratio += self._spread(target, term)
         return np.maximum(ratio, 0.0, out=ratio)
 
@@ -59,8 +60,7 @@ class QuadraticFit:
 
     def sweep(self) -> Sweep:
         ratio, change, dual = self._ratio(), 0.0, 0.0
-        everything: list[Target | NetTarget] = [*self._targets, *self._nets]
-        for index, (target, mass) in enumerate(zip(everything, self._masses, strict=True)):
+        for index, (target, mass) in enumerate(zip(self._targets, self._masses, strict=True)):
             table, old = self._prior * ratio, self._terms[index]
             if isinstance(target, Target):
                 sums = self._sum(table, target.axes)

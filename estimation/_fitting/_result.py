@@ -69,9 +69,9 @@ class Fit:
         for values, axes in self._factors:
             for position, grouping in enumerate(map(space.grouping, axes)):
                 if grouping.fine in chosen:
-                    values = values.take([grouping.index[chosen[grouping.fine]]], axis=position)
+                    values = values.take([grouping.members[chosen[grouping.fine]]], axis=position)
                 elif axes[position] != grouping.fine:
-                    values = values.take(grouping.index, axis=position)
+                    values = values.take(grouping.members, axis=position)
             factors.append(Factor(values, space.fine(axes)))
         table = Space(tuple(1 if axis in chosen else size for axis, size in enumerate(space.shape))).product(factors)
         positions = self._fixed.positions

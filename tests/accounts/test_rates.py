@@ -27,9 +27,10 @@ def test_national_rate_stands_in_for_an_open_group_without_deaths(tiny):
 
 
 def test_a_country_without_deaths_in_the_open_group_is_refused(tiny):
-    tiny.edit("deaths.csv", ",10,200", ",10,0", -1)
     with pytest.raises(InputError, match="life expectancy has no end"):
-        age_rates(tiny.accounts())
+        age_rates(reconcile(one_cohort([10], [9], [1], [[0]])))
+    tiny.edit("deaths.csv", ",10,200", ",10,0", -1)
+    assert "deaths.csv: has no deaths at ages 10 and over" in tiny.error()
 
 
 def test_unknown_period_is_refused(tiny):

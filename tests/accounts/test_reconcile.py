@@ -125,3 +125,17 @@ def test_dask_cubes_give_the_same_accounts(concept):
     assert lazy.flows.chunks
     xr.testing.assert_allclose(lazy.balance, eager.balance, rtol=1e-12)
     xr.testing.assert_allclose(lazy.flows.compute(), eager.flows, rtol=1e-12)
+
+
+@pytest.mark.parametrize("concept", ["movement", "transition"])
+def test_forecast_just_below_zero_is_reconciled_with_a_notice(concept):
+    with collect_notices() as notices:
+        balance = cohort(reconcile(one_cohort([1], None, [1.5], [[0]], concept=concept)).balance)
+    assert_allclose([balance.deaths.item(), balance.end.item()], [1, 0], atol=1e-3)
+    assert "fell below zero" in notices[0].text
+
+
+def test_backcast_keeps_the_stock_that_it_starts_from(tiny):
+    tiny.write("population", tiny.table("population").query("year == 2015"))
+    tiny.add_keys("population", "uncertainty = 1")
+    assert_allclose(tiny.accounts().balance.end.sel(age=0), 1000)

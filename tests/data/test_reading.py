@@ -2,13 +2,16 @@
 
 import gzip
 import zipfile
+from math import inf
 
 import pandas as pd
 import pytest
 import xarray as xr
 
+from popledger.data._age_groups import AgeRows, age_groups
 from popledger.data._numbers import decimal_mark, parse_count
-from popledger.schemas import InputError
+from popledger.data._request import Request
+from popledger.schemas import InputError, collect_notices
 
 RESAVED = {
     "byte-order mark": lambda text: text.encode("utf-8-sig"),
@@ -59,7 +62,7 @@ def test_published_layout_reads_through_keys(tiny):
         'member = "d.csv"\nencoding = "cp850"\nyear_is = "end"\ncolumns.region = "Gebiet"\nsum_over = "cause"\n'
         'filter.measure = "deaths"\nexclude.region = ["Offshore"]\nrecode.region = { "Süd" = "South" }',
     )
-    xr.testing.assert_allclose(tiny.counts("deaths"), clean)
+    xr.testing.assert_allclose(tiny.counts("deaths"), clean.assign_coords(year=clean.year + 1))
     assert tiny.sources()._of("deaths")[0].reading.rows == {"used": 120, "filtered out": 120, "totals": 60}
 
 
@@ -122,10 +125,26 @@ def test_absent_event_rows_are_zero(tiny):
 )
 def test_numbers(texts, separator, numbers):
     decimal = decimal_mark(texts, separator, "f")
-    assert [parse_count(text, decimal, {}, "deaths")[0] for text in texts] == numbers
+    assert [parse_count(text, decimal, {}, Request())[0] for text in texts] == numbers
 
 
 @pytest.mark.parametrize(("texts", "separator"), [(["1.234", "987"], ";"), (["1,234"], ";"), (["1.234", "7"], ",")])
 def test_number_that_reads_two_ways_is_refused(texts, separator):
     with pytest.raises(InputError, match="Add decimal ="):
         decimal_mark(texts, separator, "f")
+
+
+@pytest.mark.parametrize(
+    ("counts", "ends", "notice"),
+    [
+        ({1: 500, 5: 500, 10: 500, 15: 500, 20: 5}, [5, 10, 15, 20, inf], 'last age, 20, was read as "20+"'),
+        ({0: 500, 15: 500, 45: 500, 65: 500}, [15, 45, 65, inf], 'the age 0 was read as the group "0-14"'),
+        ({20: 50, 30: 2}, [25, 30, 35], 'the age 20 was read as "20-24", with nobody just above it'),
+        ({20: 3, 22: 50}, [21, 22, 23], 'last age, 22, was read as "22". If it is "22+"'),
+    ],
+)
+def test_bare_ages_that_read_in_two_ways_are_said_aloud(counts, ends, notice):
+    labels = {str(age): AgeRows(2, count) for age, count in counts.items()}
+    with collect_notices() as notices:
+        assert list(age_groups(labels, "file", Request(section="emigration", open_age=90)).values()) == ends
+    assert any(notice in given.text for given in notices)

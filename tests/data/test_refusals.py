@@ -44,6 +44,7 @@ def test_bad_row(tiny, row, message):
         ("population", "index != 1", 'has no row for (year 2010, female, age 5, region "Northeast")'),
         ("population", "age > 0", "its ages start at 5"),
         ("migration", "origin != 'South' or destination != 'South'", "as if everybody had left"),
+        ("migration", "origin != destination or age != 5 or sex != 'male'", "no stayers at (male, age 5"),
         ("deaths", "year < 0", "has no rows below its header"),
     ],
 )
@@ -113,6 +114,40 @@ def test_whole_country_among_the_regions_is_refused(tiny):
     assert 'region "Ruritania" is the sum of all the others' in tiny.error()
 
 
-def test_region_without_rows_in_one_year_is_a_warning(tiny):
-    tiny.write("deaths", tiny.table("deaths").query("year != 2012 or region != 'South'"))
-    assert 'warning: deaths.csv: has no row at all for (year 2012, region "South")' in tiny.notices()
+@pytest.mark.parametrize(
+    ("keep", "block"),
+    [
+        ("year != 2012 or region != 'South'", 'year 2012, region "South"'),
+        ("year != 2012 or sex != 'male'", "year 2012, male"),
+        ("year != 2012 or age != 10", "year 2012, age 10"),
+        ("index < 59", 'year 2014, male, age 10, region "South"'),
+    ],
+)
+def test_block_that_other_years_have_is_a_warning(tiny, keep, block):
+    tiny.write("deaths", tiny.table("deaths").query(keep))
+    assert f"warning: deaths.csv: has no row at all for ({block})" in tiny.notices()
+
+
+def test_triangle_that_never_occurs_is_a_warning(tiny):
+    tiny.write("deaths", tiny.table("deaths").assign(triangle="lower"))
+    assert 'has no row at all for (year 2010, triangle "upper")' in tiny.notices()
+
+
+def test_stock_that_misses_the_end_year_is_a_warning(tiny):
+    tiny.edit("population.csv", "2015", "2016", -1)
+    assert "warning: population.csv: lacks the stock of 2015" in tiny.notices()
+
+
+def test_one_table_read_for_both_directions_is_a_warning(tiny):
+    tiny.edit("study.toml", "[projection]", '[immigration]\npath = "births.csv"\n[projection]')
+    assert "[births] and [immigration] read the same counts" in tiny.notices()
+
+
+def test_region_left_out_of_the_population_only_is_not_taken_for_a_misspelling(tiny):
+    tiny.add_keys("population", 'exclude.region = "South"')
+    assert 'region "South" was left out of the population' in tiny.error()
+
+
+def test_misspelt_region_in_the_population_is_named(tiny):
+    tiny.edit("population.csv", "Northeast", "Norrheast")
+    assert 'The region "Norrheast" has few rows. Did you mean "Northeast"?' in tiny.error()

@@ -7,8 +7,8 @@ import xarray as xr
 from commands import contents
 from numpy.testing import assert_allclose
 
-from popledger.data import _result_tables, _store
-from popledger.flows import run_study
+from popledger.data import _result_tables, _store, load_study
+from popledger.flows import _run, run_study
 from popledger.schemas import InputError
 
 COLUMNS = {
@@ -17,6 +17,7 @@ COLUMNS = {
     "flows": "year,sex,age,origin,destination,count",
     "accounts": "year,sex,age,origin,outcome,destination,count",
     "adjustments": "year,component,region,observed,reconciled",
+    "provenance": "year,component,status,estimated,adjusted",
     "life_expectancy": "sex,age,origin,destination,years",
     "projection": "scenario,year,region,sex,age,count",
 }
@@ -78,3 +79,22 @@ def test_very_long_table_is_parquet(tiny, tmp_path, monkeypatch):
     tables = run_study(tiny.path, tmp_path / "result", direct=True) / "tables"
     assert len(pd.read_parquet(tables / "projection.parquet")) == 36
     assert (tables / "balance.csv").exists() and not (tables / "projection.csv").exists()
+
+
+def test_edited_inputs_in_a_result_are_not_replaced(tiny, tmp_path):
+    def run():
+        _run.run(
+            load_study(tiny.path),
+            tmp_path / "result",
+            _run._quietly,
+            direct=True,
+            workers=None,
+            scheduler=None,
+            inputs=tiny.folder,
+        )
+
+    run()
+    (edited := tmp_path / "result" / "inputs" / "study.toml").write_text("mine")
+    with pytest.raises(InputError, match="differs from the file that would replace it"):
+        run()
+    assert edited.read_text() == "mine"

@@ -17,7 +17,7 @@ from popledger.schemas import InputError, Uncertainty
         ("until = 2025", "until = 2016", "less than one step after"),
         ("interval = 5", "", "needs its interval"),
         ('concept = "transition"', 'concept = "last residence"', "have no interval"),
-        ("[[migration]]", "[migration]", "double brackets"),
+        ("interval = 5", 'interval = "5"', "without quotation marks"),
         ('[births]\npath = "births.csv"', "", "the section [births] is missing"),
         ('path = "births.csv"', "", 'the key "path" is missing in [births]'),
         ("[deaths]", "[deaths]\nuncertainty = -1", "deaths.uncertainty cannot be -1"),

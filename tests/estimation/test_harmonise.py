@@ -3,7 +3,7 @@ import pandas as pd
 from numpy.testing import assert_allclose
 from systems import MOVES, cube
 
-from popledger.estimation._unknowns import fill_suppressed, spread_not_stated
+from popledger.estimation._study._unknowns import fill_suppressed, spread_not_stated
 
 
 def test_suppressed_cells_stay_in_bounds_and_beat_the_midpoint():
@@ -55,7 +55,7 @@ def test_census_without_children_gives_them_half_the_next_cohorts_share(tiny):
 
 def test_census_whose_diagonal_is_not_stayers_is_a_warning(tiny):
     tiny.write("migration", tiny.table("migration").replace({"count": {900: 90, 4500: 450}}))
-    assert "warning: migration.csv: counts 14% of the population" in tiny.notices()
+    assert "warning: migration.csv, 2015: counts 14% of the population" in tiny.notices()
 
 
 def test_ratio_turns_international_moves_into_migrants(tiny):
@@ -100,3 +100,41 @@ def test_missing_stocks_are_built_forward_and_backward(tiny):
     # Births and deaths cancel, but the newborn have both a start and an end, which disagree.
     assert_allclose(accounts.population.sel(year=2010).sum() + accounts.balance.unexplained.sum(), 28_000)
     assert_allclose(accounts.balance.unexplained.sel(age=[5, 10]), 0, atol=1e-9)
+
+
+def test_children_listed_with_unknown_origin_were_not_asked(tiny):
+    census = tiny.table("migration")
+    children = census.query("age == 0 and origin == destination").assign(origin="not stated")
+    tiny.write("migration", pd.concat([census.query("age > 0"), children]))
+    assert_allclose(tiny.observed().migration.sel(age=0, sex="male").squeeze(), [[925, 25], [25, 925]])
+
+
+def test_unknown_origins_make_no_stayers_in_a_census_of_movers(tiny):
+    census = tiny.table("migration").query("origin != destination")
+    tiny.write("migration", census.assign(origin=census.origin.mask(census.destination == "South", "not stated")))
+    observed = tiny.observed().migration
+    assert observed.sum() == 1400 and observed.sel(origin="South", destination="South").isnull().all()
+
+
+def test_ages_that_a_census_leaves_out_borrow_shares_with_a_warning(tiny):
+    tiny.write("migration", tiny.table("migration").query("age < 10").replace({"age": {0: "0-4", 5: "5-9"}}))
+    assert_allclose(tiny.observed().migration.sel(age=10, sex="male").squeeze(), [[900, 50], [50, 900]])
+    assert "warning: migration.csv: counts nobody aged 10" in tiny.notices()
+
+
+def test_abroad_in_only_some_years_of_the_registers_is_refused(tiny):
+    tiny.use_moves()
+    moves = tiny.table("migration")
+    tiny.write("migration", pd.concat([moves, moves.assign(origin="abroad")]).query("year < 2012"))
+    tiny.write("later", moves.query("year >= 2012"))
+    tiny.edit("study.toml", "[projection]", '[[migration]]\npath = "later.csv"\nconcept = "movement"\n[projection]')
+    assert "has no immigration for 2012, 2013, 2014" in tiny.error()
+
+
+def test_calendar_years_are_shared_between_the_studys(tiny):
+    births = tiny.table("births")
+    tiny.add_keys("births", "year_offset = -0.25")
+    assert "births.csv: has no row for 2015" in tiny.error()
+    tiny.write("births", pd.concat([births, births.query("year == 2010").assign(year=2015, count=501)]))
+    # The study's last year is three quarters of the table's 2014 and a quarter of its 2015.
+    assert_allclose(tiny.observed().births.sel(age=5, sex="male", region="South"), 5 * 101 + 400 / 4)

@@ -7,7 +7,7 @@ from systems import cube, wape
 from popledger.accounts import reconcile
 from popledger.data import load_study, read_sources
 from popledger.estimation import harmonise
-from popledger.estimation._lexis import split_triangles
+from popledger.estimation._study._lexis import split_triangles
 from popledger.schemas._ages import to_cohorts
 
 CELL = {"sex": ["total"], "region": ["A"]}

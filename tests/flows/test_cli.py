@@ -1,11 +1,8 @@
-import sys
-
 import pandas as pd
 import pytest
 from commands import contents, popledger
 
 from popledger.flows import run_study
-from popledger.flows._cli import main
 
 MISTAKES = {
     "missing file": (lambda tiny: (tiny.folder / "deaths.csv").unlink(), "deaths.csv: there is no such file"),
@@ -19,17 +16,6 @@ MISTAKES = {
         'deaths.csv: has no row for the region "South"',
     ),
 }
-
-
-@pytest.fixture
-def command(monkeypatch, capsys):
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["popledger", *map(str, arguments)])
-        with pytest.raises(SystemExit) as stopped:
-            main()
-        return stopped.value.code, *capsys.readouterr()
-
-    return run
 
 
 @pytest.mark.parametrize(("mistake", "message"), MISTAKES.values(), ids=MISTAKES)

@@ -11,7 +11,7 @@ from systems import MOVES, cube, random_system
 from popledger.accounts import reconcile
 from popledger.lifetables import build_life_table, life_table_from_rates
 from popledger.lifetables._intervals import transition_interval
-from popledger.schemas import InputError
+from popledger.schemas import InputError, collect_notices
 
 
 def table_of(deaths, moves=0, ages=None, **options):
@@ -112,3 +112,13 @@ def test_transitions_and_cohort_rates_are_refused():
         life_table_from_rates(deaths, moves.assign_attrs(concept="transition"))
     with pytest.raises(InputError, match="by cohort"):
         life_table_from_rates(deaths.assign_attrs(age_at="end"), moves)
+
+
+def test_low_open_age_and_implausible_life_expectancy_are_warnings(tiny):
+    tiny.write("population", tiny.table("population").query("year == 2010"))
+    tiny.edit("deaths.csv", ",10,200", ",10,0.04", -1)
+    accounts = tiny.accounts()
+    with collect_notices() as notices:
+        build_life_table(accounts)
+    assert [notice.level for notice in notices] == ["warning", "warning"]
+    assert "starts at 10" in notices[0].text and "not between 20 and 95" in notices[1].text

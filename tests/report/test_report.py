@@ -11,7 +11,13 @@ def report_of(tiny, tmp_path):
 
 def test_report_is_one_page_with_its_charts_inline(tiny, tmp_path):
     page = report_of(tiny, tmp_path)
-    assert re.findall("<h2>(.*?)</h2>", page) == ["What was read", "What was adjusted", "Life expectancy", "Projection"]
+    assert re.findall("<h2>(.*?)</h2>", page) == [
+        "Warnings",
+        "What was read",
+        "What was adjusted",
+        "Life expectancy",
+        "Projection",
+    ]
     assert page.count("<svg") == 4 and "28,000" in page and "imulated" not in page
     assert not re.search(r'(src|href)="(?!#|data:)', page)
 

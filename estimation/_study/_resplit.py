@@ -14,9 +14,9 @@ import xarray as xr
 from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.sparse.linalg import LinearOperator, cg
 
-from ..schemas import Observed, Uncertainty
-from ..schemas._ages import grow_older, to_cohorts
-from ..schemas._dimensions import SIGNS, Array, Vector, arrivals, declare, departures
+from ...schemas import Observed, Uncertainty
+from ...schemas._ages import grow_older, to_cohorts
+from ...schemas._dimensions import SIGNS, Array, Vector, arrivals, declare, departures
 
 _DIMS = ("year", "sex", "region", "age")
 _ERROR_SCALES = np.logspace(-3, 4, 29)

@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 from scipy.special import pdtr
 
-from ..schemas import InputError
-from ..schemas._dimensions import PAIR, Array, divide, not_stated_label, off_diagonal, ratio
+from ...schemas import InputError
+from ...schemas._dimensions import NOT_STATED, PAIR, Array, divide, not_stated_label, off_diagonal, ratio
 
 _ROUNDS = 20
 
@@ -51,7 +51,7 @@ def spread_not_stated(count: xr.DataArray, name: str) -> xr.DataArray:
     """The table without its not-stated labels, whose counts go pro rata to the stated ones.
 
     Where people with the same other labels never state this one, those labels are given up one at a time.
-    A move is never spread on to the diagonal.
+    Nobody is spread on to the diagonal of a table that counts only movers.
     """
     for dim in map(str, count.dims):
         label = not_stated_label(dim)
@@ -59,17 +59,23 @@ def spread_not_stated(count: xr.DataArray, name: str) -> xr.DataArray:
             continue
         left, count = count.sel({dim: label}, drop=True), count.drop_sel({dim: label})
         allowed = xr.ones_like(count)
-        if dim in PAIR and set(PAIR) <= set(count.dims) and count.attrs.get("concept") == "movement":
+        if dim in PAIR and set(PAIR) <= set(count.dims) and not _has_stayers(count):
             allowed = off_diagonal(allowed)
-        pattern = count * allowed
-        for pooled in [None, *(str(other) for other in count.dims if other != dim)]:
-            pattern = pattern if pooled is None else pattern.sum(pooled)
+        patterns = [count * allowed]
+        for other in (str(other) for other in count.dims if other != dim):
+            patterns.append(patterns[-1].sum(other))
+        for pattern in (*patterns, xr.DataArray(1.0)):
             weights = pattern * allowed
             total = weights.sum(dim)
-            count = count + left * ratio(weights, total)
+            count = (count + left * ratio(weights, total)).assign_attrs(count.attrs)
             left = left.where(total == 0, 0.0)
             if not left.any():
                 break
         else:
             raise InputError(f"{name}: no count has its {dim} stated, so there is nothing to spread the rest over.")
     return count
+
+
+def _has_stayers(flows: xr.DataArray) -> bool:
+    diagonal = (flows["origin"] == flows["destination"]) & (flows["origin"] != NOT_STATED)
+    return flows.attrs.get("concept") == "transition" and bool(flows.where(diagonal, 0.0).any())

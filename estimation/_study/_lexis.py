@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from ..schemas import InputError
-from ..schemas._ages import INFANT_AGE, grow_older, of_older_cohort
-from ..schemas._dimensions import TRIANGLES, Array, Vector, Whole, divide, ratio, text_labels
+from ...schemas import InputError
+from ...schemas._ages import INFANT_AGE, grow_older, of_older_cohort
+from ...schemas._dimensions import TRIANGLES, Array, Vector, Whole, divide, ratio, text_labels
+from .._age_sums import sum_ages
 
 _STEEPEST = 2.0
 
@@ -65,17 +66,8 @@ def split_triangles(
     )
 
 
-def sum_ages(cube: xr.DataArray, ages: Whole) -> xr.DataArray:
-    """Counts summed to the groups that start at ``ages``. A group that the cube does not reach is zero."""
-    group = np.searchsorted(ages, cube["age"].values, side="right") - 1
-    firsts = np.flatnonzero(np.diff(group, prepend=-1))
-    summed = np.add.reduceat(cube.values, firsts, axis=cube.get_axis_num("age"))
-    labels = {dim: ages[group[firsts]] if dim == "age" else cube[dim].values for dim in cube.dims}
-    return xr.DataArray(summed, labels, cube.dims, attrs=cube.attrs).reindex(age=ages, fill_value=0.0)
-
-
 def _stated_lower(annual: xr.DataArray, group: Whole, step: int, name: str) -> xr.DataArray:
-    width = annual["age_end"] - annual["age"]
+    width = (annual["age_end"] - annual["age"]).where(annual.any(set(annual.dims) - {"age"}), np.inf)
     lower, upper = (annual.sel(triangle=triangle, drop=True) for triangle in TRIANGLES)
     if ((width == step) | np.isinf(width)).all():
         return lower

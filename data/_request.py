@@ -1,0 +1,33 @@
+"""What is wanted of a file."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """The columns and labels to read, and how to word advice about them.
+
+    Attributes:
+        section: The table's section in the study, or empty if there is no study. A file without one keeps its
+            other dimensions, and may have unknown counts.
+        regions: The labels to match, from the file ``regions_from``. ``None`` takes the file's own.
+        excluded: Labels that the study left out of that file.
+        step: The study's age width, which settles the width of a few scattered ages.
+        open_age: Where the population's open group starts.
+        signed: Whether counts may be negative.
+    """
+
+    section: str = ""
+    required: Sequence[str] = ()
+    optional: Sequence[str] = ()
+    years: Collection[int] | None = None
+    regions: Sequence[str] | None = None
+    regions_from: str = ""
+    excluded: Collection[str] = ()
+    step: int = 5
+    open_age: int = 0
+    signed: bool = False
+
+    def under(self, key: str) -> str:
+        return f" under [{self.section}.{key}]" if self.section else " in the file"

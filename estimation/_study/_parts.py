@@ -1,0 +1,99 @@
+"""One table of a study, made ready to be combined with others: known in every cell, on the study's years."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import xarray as xr
+
+from ...schemas._dimensions import NOT_STATED
+from ...schemas._notices import note, warn
+from ...schemas._stages import Source
+from ...schemas._study import EventTable
+from ._unknowns import fill_suppressed, spread_not_stated
+
+
+@dataclass(frozen=True)
+class Part:
+    """``bounds`` are those of the suppressed cells, and ``estimated`` says what of ``count`` was not published."""
+
+    name: str
+    count: xr.DataArray
+    uncertainty: float
+    bounds: tuple[xr.DataArray, xr.DataArray] | None = None
+    estimated: tuple[str, ...] = ()
+
+    def map(self, change: Callable[[xr.DataArray], xr.DataArray], *estimated: str) -> Self:
+        """The part after a change that sums, scales or selects cells."""
+        bounds = self.bounds and (change(self.bounds[0]), change(self.bounds[1]))
+        count = change(self.count).assign_attrs(self.count.attrs)
+        return replace(self, count=count, bounds=bounds, estimated=(*self.estimated, *estimated))
+
+    def covers(self, year: int) -> bool:
+        return year in self.count.indexes["year"]
+
+    def has(self, *dims: str) -> bool:
+        return set(dims) <= set(self.count.dims)
+
+
+def make_part(source: Source, name: str, uncertainty: float) -> Part:
+    part = Part(name, source.count, uncertainty, source.bounds)
+    if source.bounds is not None:
+        hidden, count = source.count.isnull(), fill_suppressed(*source.bounds).assign_attrs(source.count.attrs)
+        (warn if np.isinf(source.bounds[1]).any() else note)(
+            f"{name}: {int(hidden.sum()):,} suppressed or unknown cells were estimated within their bounds, "
+            f"at {float(count.where(hidden).sum()):,.0f} in all."
+        )
+        part = replace(part, count=count, estimated=("suppressed cells",))
+    part = _spread(_without_unasked_children(part), source.role)
+    return _on_study_years(part, source) if isinstance(source.table, EventTable) else part
+
+
+def _without_unasked_children(part: Part) -> Part:
+    """A census may list all who were born in its interval as of unknown origin, because it did not ask them."""
+    count = part.count
+    if count.attrs.get("concept") != "transition" or not part.has("age", "origin") or NOT_STATED not in count["origin"]:
+        return part
+    young = count["age_end"] <= count.attrs["interval"]
+    if count.where(young, 0.0).drop_sel(origin=NOT_STATED).any():
+        return part
+    return part.map(lambda cube: cube.where(~young, 0.0))
+
+
+def _spread(part: Part, role: str) -> Part:
+    count = part.count
+    stated = spread_not_stated(count, part.name).assign_attrs(count.attrs)
+    as_stated = {dim: stated[dim].values for dim in stated.dims}
+    spread = float(count.sum() - count.sel(as_stated).sum())
+    if spread < 1e-9 * float(count.sum()) or not spread:
+        return part.map(lambda cube: cube.sel(as_stated))
+    note(
+        f"{part.name}: {spread:,.0f} of the {float(count.sum()):,.0f} counted for {role} had a label that was not "
+        "stated, and were spread pro rata."
+    )
+    return replace(part, count=stated, bounds=None, estimated=(*part.estimated, "labels not stated"))
+
+
+def _on_study_years(part: Part, source: Source) -> Part:
+    assert isinstance(source.table, EventTable)
+    weights, years = source.table._weights(), np.array(source.years_covered(), dtype=int)
+
+    def shifted(cube: xr.DataArray) -> xr.DataArray:
+        terms = [weight * cube.sel(year=years + shift).assign_coords(year=years) for shift, weight in weights.items()]
+        return sum(terms[1:], terms[0])
+
+    if len(weights) == 1:
+        return part.map(shifted)
+    note(
+        f"{part.name}: its years do not start at the stocks' date, so each was shared between two, in proportion to "
+        "time."
+    )
+    return without_triangles(part).map(shifted, "timing")
+
+
+def without_triangles(part: Part) -> Part:
+    if not part.has("triangle"):
+        return part
+    note(f"{part.name}: its Lexis triangles were summed and split anew, because the table had to be completed.")
+    return part.map(lambda cube: cube.sum("triangle"))
