@@ -101,7 +101,8 @@ def solve_mean_stock(start: Vector, inflow: Vector, moves: Matrix, losses: Vecto
             return np.exp(best), True
         if size > 10 * least:
             anderson.reset()
-        step = np.clip(anderson.propose(point + gap, gap) - point, -1, 1)
+        jump = anderson.jump(point + gap, gap)
+        step = np.clip(gap if jump is None else gap + jump, -1, 1)
         point = np.clip(point + step, first - _REACH, first + _REACH)
 
     from scipy.optimize import least_squares  # slow to import, and seldom needed

@@ -1,4 +1,4 @@
-"""Times fit_margins beside pyipf and ipfn in one run. Needs: ./install benchmark
+"""Times fit_margins beside pyipf and ipfn in one run. Needs: ./install benchmark. --quick leaves out ipfn.
 
 Each program fits three faces of the same simulated cube to a relative 1e-8, and returns the whole table. The
 misses that are printed are measured here, from that table.
@@ -83,7 +83,7 @@ def compare(
     print(f"{title}: {regions} x {regions} x {ages}, {fit_margins(margins, prior, tolerance=TOLERANCE).sweeps} sweeps")
 
     ours = timed(
-        "popledger", lambda: fit_margins(margins, prior, tolerance=TOLERANCE).table.transpose(*DIMS).values, faces, 5
+        "popledger", lambda: fit_margins(margins, prior, tolerance=TOLERANCE).table.transpose(*DIMS).values, faces, 10
     )
     theirs = timed("pyipf", lambda: ipf(seed, faces, tol_convg=TOLERANCE, max_itr=100_000), faces, 2)
     print(f"  {theirs / ours:.0f} times as fast as pyipf")

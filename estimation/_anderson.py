@@ -17,11 +17,11 @@ class Anderson:
         self._last: tuple[Vector, Vector] | None = None
         self._steps = 0
 
-    def propose(self, image: Vector, residual: Vector) -> Vector:
-        """The next point to try, given the image of the last and its (possibly weighted) residual."""
+    def jump(self, image: Vector, residual: Vector) -> Vector | None:
+        """How far to go beyond the last point's image, given its (possibly weighted) residual. At first, nowhere."""
         last, self._last = self._last, (image, residual)
         if last is None:
-            return image
+            return None
         newest, kept = self._steps % len(self._gram), min(self._steps + 1, len(self._gram))
         self._steps += 1
         np.subtract(image, last[0], out=self._image_steps[newest])
@@ -31,5 +31,5 @@ class Anderson:
 
         gram = self._gram[:kept, :kept]
         ridge = np.diag(1e-12 * np.diag(gram) + 1e-300)
-        proposal: Vector = image - np.linalg.solve(gram + ridge, steps @ residual) @ self._image_steps[:kept]
-        return proposal
+        jump: Vector = -np.linalg.solve(gram + ridge, steps @ residual) @ self._image_steps[:kept]
+        return jump

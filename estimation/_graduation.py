@@ -116,6 +116,6 @@ def _prior_covariance(size: int, infants: bool) -> Array:
     """Of a curve whose second differences are noise, and whose level and slope are all but free."""
     age: Vector = np.arange(size, dtype=float)
     bends = _CURVATURE * np.maximum(age[:, None] - age[1:], 0.0)
-    covariance: Array = bends @ bends.T + 1e4 + np.outer(age, age)
+    covariance: Array = bends @ bends.T + 1e4 + 100 * np.outer(age, age)
     covariance[0, 0] += 100.0 * infants
     return covariance

@@ -25,6 +25,10 @@ _Update: TypeAlias = tuple[float, float | Callable[[], float], float]
 _TINY = 1e-300
 
 
+def _largest(change: Vector) -> float:
+    return float(np.abs(change, out=change).max())
+
+
 class _Constraint(Protocol):
     state: Vector
     weights: Vector
@@ -67,7 +71,7 @@ class _Exact:
         if self._leads:
             return 0.0, lambda: float(target.lower.ravel() @ self._logs(values)), self._total
         logs = self._logs(values)
-        change, self.state = np.inf if first else float(abs(logs - self.state).max()), logs
+        change, self.state = np.inf if first else _largest(logs - self.state), logs
         return change, float(target.lower.ravel() @ logs), self._total
 
     def _logs(self, values: Array) -> Vector:

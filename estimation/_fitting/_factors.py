@@ -113,6 +113,8 @@ class Space:
             Factor(group.indicator(), (group.fine, axis)) for axis, group in self.groupings.items() if axis in used
         ]
         operands = [*_absorbed(factors), *links]
+        if len(self.shape) == 3 and (product := _matrix_product(operands, keep)) is not None:
+            return product
         present = {axis for factor in operands for axis in factor.axes}
         repeats = math.prod(size for axis, size in enumerate(self.shape) if axis not in present and axis not in keep)
         if not operands:
@@ -152,6 +154,18 @@ def _blocks(shape: tuple[int, ...]) -> list[tuple[slice | EllipsisType, ...]]:
 def broadcastable(factor: Factor, axes: Axes) -> Array:
     values: Array = factor.values[(*(slice(None) if axis in factor.axes else None for axis in axes), ...)]
     return values
+
+
+def _matrix_product(operands: Sequence[Factor], keep: Axes) -> Array | None:
+    """The commonest sum, of two faces of a cube to the third, without the planning and the copy of einsum."""
+    if len(keep) != 2 or [len(factor.axes) for factor in operands] != [2, 2]:
+        return None
+    left, right = operands if keep[0] in operands[0].axes else operands[::-1]
+    if len(inner := set(left.axes) & set(right.axes)) != 1 or set(left.axes) ^ set(right.axes) != set(keep):
+        return None
+    return (left.values.T if left.axes[0] in inner else left.values) @ (
+        right.values if right.axes[0] in inner else right.values.T
+    )
 
 
 def _multiplied(first: Factor, second: Factor) -> Factor:

@@ -105,25 +105,30 @@ class _Extrapolation:
 
     def __init__(self, objective: Objective) -> None:
         size = objective.weights.size
-        self._objective, self._stride, self._last = objective, 1.0, np.zeros(size)
+        self._objective, self._stride, self._last = objective, 1.0, (np.empty(0), 0.0)
         self._anderson = Anderson(size, depth=5)
         self._steps = 0
 
     def failed(self) -> None:
         self._anderson.reset()
-        self._stride, self._last = max(self._stride / 8, 1.0), np.zeros_like(self._last)
+        self._stride, self._last = max(self._stride / 8, 1.0), (np.empty(0), 0.0)
 
     def beyond(self, point: Vector, image: Vector) -> Vector:
         self._steps += 1
         if self._steps == _EASY:
             self._anderson = Anderson(image.size, depth=max(5, min(30, _MEMORY // (image.size + 1))))
-        residual = self._objective.weights * (image - point)
-        square, last, self._last = residual @ residual, self._last, residual
-        if square - 2 * (residual @ last) + last @ last < 1e-6 * square:
+        residual = image - point
+        residual *= self._objective.weights
+        square, (last, last_square) = float(residual @ residual), self._last
+        self._last = residual, square
+        if last_square and square - 2 * (residual @ last) + last_square < 1e-6 * square:
             self._anderson.reset()
             self._stride *= 2
-            proposal = image + self._stride * (image - point)
-        elif (proposal := self._anderson.propose(image, residual)) is image:
+            jump: Vector | None = self._stride * (image - point)
+        else:
+            jump = self._anderson.jump(image, residual)
+        if jump is None:
             return image
-        reach = float(abs(proposal - image).max(initial=0.0)) / self._objective.longest_jump
-        return proposal if reach <= 1 else image + (proposal - image) / reach
+        if (reach := max(jump.max(initial=0.0), -jump.min(initial=0.0)) / self._objective.longest_jump) > 1:
+            jump /= reach
+        return np.add(jump, image, out=jump)

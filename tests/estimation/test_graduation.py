@@ -21,7 +21,7 @@ def test_steep_fall_has_no_negatives_and_keeps_its_totals():
 
 
 def test_gompertz_deaths_are_recovered_through_uneven_cohorts_and_an_open_group():
-    exposure = cube(1e7 * np.exp(-AGES / 40) * np.random.default_rng(0).uniform(0.7, 1.3, 101), age=AGES)
+    exposure = cube(1e5 * np.exp(-AGES / 40) * np.random.default_rng(0).uniform(0.7, 1.3, 101), age=AGES)
     truth = exposure * 3e-5 * np.exp(0.095 * AGES)
     assert_allclose(graduate(sum_ages(truth, np.arange(0, 81, 10)), exposure), truth, rtol=1e-3)
 
