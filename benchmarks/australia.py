@@ -5,8 +5,8 @@ from importlib.resources import files
 from pathlib import Path
 
 import pandas as pd
+from filling import SHARED
 
-from estimation import SHARED
 from popledger.data import load_study
 from popledger.flows import run_study
 from popledger.schemas import collect_notices

@@ -33,6 +33,8 @@ def check_output(out: Path, inputs: Iterable[Path]) -> None:
 
 def write_lone_table(cubes: xr.Dataset, out: Path) -> Path:
     """Write every cell as a row. The file appears whole or not at all."""
+    if not cubes.dims:
+        raise InputError("The tables hold only totals, so there is no table to write.\nGive one with detail.")
     dims = sorted(map(str, cubes.dims), key=lambda dim: _COLUMNS.index(dim) if dim in _COLUMNS else len(_COLUMNS))
     target = out.resolve()
     with tempfile.TemporaryDirectory(dir=target.parent, prefix=".popledger-") as scratch:

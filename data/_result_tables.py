@@ -13,7 +13,7 @@ import xarray as xr
 
 from ..schemas import Accounts
 from ..schemas._dimensions import COHORT, SIGNS
-from ..schemas._provenance import provenance_table
+from ..schemas._provenance import conversions_table, provenance_table
 from ..schemas._stages import Findings
 from ..schemas._tables import RESULT_TABLES, verify_table
 
@@ -42,6 +42,8 @@ def _tables(findings: Findings) -> Iterator[tuple[str, pd.DataFrame]]:
     yield "provenance", provenance_table(accounts.observed, accounts.balance, findings.provenance)
     if conflicts := findings.provenance.conflicts:
         yield "conflicts", pd.DataFrame(conflicts).astype(dict.fromkeys(("component", "table", "cell"), "category"))
+    if findings.provenance.conversions:
+        yield "conversions", conversions_table(accounts.flows, findings.provenance)
     expectancy = findings.life_table["expectancy"].to_dataset(name="years")
     yield "life_expectancy", to_long(expectancy, ("sex", "age", "origin", "destination"))
     if findings.projection is not None:
@@ -95,7 +97,7 @@ def write_table(table: pd.DataFrame, path: Path) -> Path:
             plain = plain and not any(re.search(r'[",;\n\r]', label) for label in labels)
             columns[name] = pa.DictionaryArray.from_arrays(column.cat.codes.to_numpy(), pa.array(labels, pa.string()))
         else:
-            columns[name] = pa.array(column)
+            columns[name] = pa.array(column, from_pandas=True)
     options = pyarrow.csv.WriteOptions(quoting_style="none" if plain else "needed", quoting_header="none")
     pyarrow.csv.write_csv(pa.table(columns), path, options)
     return path

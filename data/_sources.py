@@ -25,7 +25,9 @@ def read_sources(study: Study) -> Sources:
         for table in tables:
             with problems.gather():
                 section.append(_read_source(role, table, study, population))
-        if role != "population" and section and len(section) == len(tables):
+        # A census that is converted speaks for the years round it, so it leaves none without a pattern.
+        is_carried = study._converts() and any(source.count.attrs.get("concept") == "transition" for source in section)
+        if role != "population" and section and len(section) == len(tables) and not is_carried:
             check_years(section, _years(tables[0], study), problems)
         sources += section
     problems.raise_any()
@@ -38,6 +40,8 @@ def _years(table: Table, study: Study) -> range:
     if not isinstance(table, EventTable):
         return range(study.start, study.end + 1, study.step)
     if isinstance(table, MigrationTable) and table.concept == "transition":
+        if study._converts():
+            return range(study.start + 1, study.end + (table.interval or 1))
         return range(study.start + study.step, study.end + 1, study.step)
     return range(study.start, study.end)
 

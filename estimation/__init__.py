@@ -1,5 +1,6 @@
-"""Filling gaps: entropy fitting, graduation, model schedules, and one grid for all of a study's tables."""
+"""Filling gaps: entropy fitting, graduation, model schedules, interval conversion, and a study's own gaps."""
 
+from ._conversion import Calibration, calibrate, convert, embeddability, moves_behind
 from ._fitting import Fit, Margin, NetMigration, fit_margins
 from ._graduation import graduate
 from ._schedule_fit import ScheduleFit, fit_schedule
@@ -15,19 +16,24 @@ from ._structure import (
 from ._study import harmonise
 
 __all__ = [
+    "Calibration",
     "DecoupledModel",
     "Fit",
     "Margin",
     "NetMigration",
     "RogersCastro",
     "ScheduleFit",
+    "calibrate",
+    "convert",
     "decouple",
     "distance_decay",
+    "embeddability",
     "fit_distance_decay",
     "fit_margins",
     "fit_schedule",
     "graduate",
     "harmonise",
+    "moves_behind",
     "multiplicative_components",
     "rebuild_flows",
 ]

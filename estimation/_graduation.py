@@ -33,7 +33,8 @@ def graduate(
             closes it.
         exposure: The population at risk by single age. It carries the sizes of cohorts into the result, and its
             last age is the result's open group. It may be multiplied by a standard schedule of rates.
-        open_age: The result's open group where there is no ``exposure``. The default is that of ``counts``.
+        open_age: The result's open group where there is no ``exposure``. By default that of ``counts``
+            stays whole.
         infant_share: For deaths, the share of a first group wider than a year that is at age 0. No smoother can
             find it. With this given, age 0 does not bend the curve at later ages.
 
@@ -48,6 +49,11 @@ def graduate(
     end = float(counts["age_end"][-1]) if "age_end" in counts.coords else np.inf
     if infant_share is not None and not 0 < infant_share < 1:
         raise InputError(f"infant_share must lie between 0 and 1, not {infant_share}.")
+    if exposure is None and np.isinf(end) and len(starts) > 1 and (open_age or 0) <= starts[-1]:
+        # An open group that stays whole spans many years, and would bend the curve as if it were one.
+        closed = counts.isel(age=slice(-1)).assign_coords(age_end=("age", starts[1:]))
+        parts = [graduate(closed, infant_share=infant_share), counts.isel(age=[-1])]
+        return xr.concat([part.drop_vars("age_end", errors="ignore") for part in parts], "age")
     if exposure is None:
         last = end - 1 if np.isfinite(end) else starts[-1] if open_age is None else open_age
         exposure = xr.DataArray(1.0, {"age": np.arange(starts[0], min(last, OLDEST) + 1, dtype=int)}, ["age"])

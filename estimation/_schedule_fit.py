@@ -11,7 +11,7 @@ from scipy.special import kl_div
 from ..schemas import InputError
 from ..schemas._cubes import cube_schema
 from ..schemas._dimensions import Array, Vector, name_cells
-from ..schemas._notices import warn
+from ..schemas._notices import note, warn
 from ._schedules import RogersCastro, peak
 
 _LEVEL = (1e-9, 20.0)
@@ -48,7 +48,8 @@ def fit_schedule(
     """The Rogers-Castro schedule under which the counts are most likely, within bounds and from several starts.
 
     Args:
-        counts: Moves or migrants by ``age`` alone, in single years or groups. Groups are fitted as sums.
+        counts: Moves or migrants by ``age`` alone, in single years or groups. Groups are fitted as sums. The last
+            is open, unless the coordinate ``age_end`` closes it.
         exposure: The population at risk, on the same or finer ages. A wide group's is spread evenly over its
             years, and the last group is taken to be as wide as the one before it.
         parameters: 7 for childhood, working life and a constant. 9 adds an old-age slope, 11 a retirement
@@ -77,6 +78,11 @@ def fit_schedule(
     weights = (
         np.searchsorted(counts["age"].values, ages, side="right") - 1 == np.arange(counts.size)[:, None]
     ) * people
+    if np.isinf(end) and counts["age"][-1] < starts[-1]:
+        note(
+            f"The last count was read as that of everybody aged {int(counts['age'][-1])} and over. Close it with "
+            "age_end if not."
+        )
     exposed = weights.any(axis=1)
     if (unexposed := (counts > 0) & ~exposed).any():
         raise InputError(f"counts: has migrants at {name_cells(unexposed)}, where exposure is zero.")

@@ -173,4 +173,5 @@ def decouple(
 
 def _at_origin(population: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
     at_origin = cube_schema("age", "region").validate(population, "population").rename(region="origin")
+    at_origin = at_origin.sum([dim for dim in at_origin.dims if dim not in like.dims])
     return match_labels(at_origin, {str(dim): like[dim].values for dim in like.dims}, "population")

@@ -58,7 +58,7 @@ def demo(
             "simulate a country", lambda: write_simulated_country(inputs, people=_DEMO_PEOPLE, flawed=True)
         )
         findings = _run.run(
-            load_study(path),
+            load_study(path.with_name("study-combined.toml")),
             out,
             _console.show_progress,
             direct=direct,
@@ -152,6 +152,39 @@ def estimate(
     from ._estimate import estimate_table
 
     estimate_table(tables, out, prior=prior, net=net, no_diagonal=no_diagonal, quadratic=quadratic)
+
+
+@app.command()
+def convert(
+    table: Annotated[Path, typer.Argument(metavar="TABLE", help="A plain table by origin and destination.")],
+    source: Annotated[str, typer.Option("--from", metavar="KIND", help="What it counts: movement or transition:N.")],
+    target: Annotated[str, typer.Option("--to", metavar="KIND", help="What the result is to count.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The converted table, as CSV.")],
+    population: Annotated[Path | None, typer.Option(metavar="TABLE", help="The people at risk. Moves need it.")] = None,
+    calibrate: Annotated[
+        tuple[Path, Path] | None, typer.Option(metavar="FROM TO", help="A table of each kind to fit on.")
+    ] = None,
+    method: Annotated[str, typer.Option(metavar="NAME", help="return, markov, linear, ratio or movers.")] = "return",
+    parameter: Annotated[
+        float | None, typer.Option(metavar="X", help="The method's parameter, if it is known.")
+    ] = None,
+    by_age: Annotated[bool, typer.Option("--by-age", help="Let the calibration vary by age.")] = False,
+    overall: Annotated[bool, typer.Option("--overall", help="Do not let it vary by stream.")] = False,
+) -> None:
+    """Change a flow table's interval, or turn moves into migrants and back."""
+    from ._convert import convert_table
+
+    convert_table(
+        table,
+        out,
+        (source, target),
+        population=population,
+        pair=calibrate,
+        method=method,
+        parameter=parameter,
+        by_age=by_age,
+        by_stream=not overall,
+    )
 
 
 def _suggest_run(what: str, study: Path) -> None:

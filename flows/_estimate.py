@@ -53,13 +53,21 @@ def estimate_table(
 
 def _read(path: Path, *, signed: bool) -> xr.Dataset:
     table = read_lone_table(path, signed=signed)
+    if not signed and "region" in table.dims:
+        raise InputError(f'{path}: a flow has two ends, so "region" could be either.\nHead it origin or destination.')
     print(f"{path}: by {listing(table.dims, 9) or 'nothing, as a total'}", file=sys.stderr)
     if any(not_stated_label(dim) in table.indexes[dim] for dim in table.dims):
-        note(f"{path}: counts with a label that is not stated were spread pro rata.")
-        count = spread_not_stated(
-            fill_suppressed(table["lower"], table["upper"]).assign_attrs(concept="transition"), str(path)
+        stated = table.drop_sel(
+            {dim: not_stated_label(dim) for dim in table.dims if not_stated_label(dim) in table.indexes[dim]}
         )
-        return xr.Dataset({"lower": count.drop_attrs(), "upper": count.drop_attrs()})
+        if stated["lower"].sum() == table["lower"].sum():
+            return stated
+        note(f"{path}: counts with a label that is not stated were spread pro rata.")
+        filled = fill_suppressed(table["lower"], table["upper"]).assign_attrs(concept="transition")
+        spread = spread_not_stated(filled, str(path)).drop_attrs()
+        return (
+            stated + (spread - filled.sel({dim: spread[dim].values for dim in spread.dims})).clip(min=0.0).drop_attrs()
+        )
     return table
 
 
@@ -125,6 +133,8 @@ def _on_common_labels(named: Sequence[tuple[str, xr.Dataset]], margins: int) -> 
 
 
 def _comment_on_places(table: xr.DataArray, diagonal_is_given: bool) -> None:
+    if set(PAIR) <= set(table.dims) and not (table["origin"] == table["destination"]).any():
+        warn("No origin is also a destination. If they are the same regions, spell them alike.")
     if set(PAIR) <= set(table.dims) and not diagonal_is_given:
         staying = float(table.sum() - off_diagonal(table).sum())
         if staying > 1e-9 * float(table.sum()):

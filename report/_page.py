@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 
 from .. import __version__
 from ..schemas._dimensions import ratio
+from ..schemas._provenance import conversions_table
 from ..schemas._stages import Findings
 from . import _charts, _figures
 
@@ -80,6 +81,7 @@ def render_report(findings: Findings) -> str:
         sources=findings.sources._tables,
         status=_figures.status_by_component(findings),
         conflicts=sorted(findings.provenance.conflicts, key=lambda conflict: -conflict.changed),
+        conversions=conversions_table(accounts.flows, findings.provenance) if findings.provenance.conversions else None,
         components=_figures.component_totals(accounts),
         gaps=_figures.largest_gaps(accounts) if raw.size else None,
         life=life,

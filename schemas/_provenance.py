@@ -38,9 +38,24 @@ class Conflict:
 
 
 @dataclass(frozen=True)
+class Converted:
+    """One source's migration in one period: as it counts it, and as the accounts do.
+
+    ``published`` is that of all its tables that reach into the period, or NaN if none does.
+    """
+
+    year: int
+    source: str
+    kind: str
+    published: float
+    converted: float
+
+
+@dataclass(frozen=True)
 class Provenance:
     estimates: tuple[Estimate, ...] = ()
     conflicts: tuple[Conflict, ...] = ()
+    conversions: tuple[Converted, ...] = ()
 
 
 def provenance_table(observed: xr.Dataset, balance: xr.Dataset, provenance: Provenance) -> pd.DataFrame:
@@ -61,3 +76,10 @@ def provenance_table(observed: xr.Dataset, balance: xr.Dataset, provenance: Prov
     table = pd.DataFrame(rows, columns=["year", "component", "status", "estimated", "adjusted"])
     table = table.sort_values("year", kind="stable", ignore_index=True)
     return table.astype(dict.fromkeys(("component", "status", "estimated"), "category"))
+
+
+def conversions_table(flows: xr.DataArray, provenance: Provenance) -> pd.DataFrame:
+    """Each source before and after conversion, beside the ``result`` that the accounts hold."""
+    table = pd.DataFrame(provenance.conversions).sort_values("year", kind="stable", ignore_index=True)
+    result = flows.sum([dim for dim in flows.dims if dim != "year"]).to_series()
+    return table.assign(result=table["year"].map(result)).astype(dict.fromkeys(("source", "kind"), "category"))

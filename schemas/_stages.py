@@ -102,7 +102,7 @@ class Observed:
         emigration: Like ``deaths``. Absent is zero.
         census_immigrants: People whom the census found in ``region`` and who were abroad at the start.
             They replace ``immigration``, and its surplus over them comes off ``emigration`` too.
-        provenance: The ``estimates`` that were made of the tables, and the ``conflicts`` between them.
+        provenance: The ``estimates`` that were made of the tables, their ``conflicts`` and ``conversions``.
     """
 
     population: xr.DataArray

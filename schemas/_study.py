@@ -87,7 +87,7 @@ class InternationalTable(EventTable):
 
 class MigrationTable(EventTable):
     concept: Concept
-    interval: int | None = Field(default=None, ge=1, strict=True)
+    interval: int | None = Field(default=None, ge=1, le=50, strict=True)
 
     def _weights(self) -> dict[int, float]:
         return {0: 1.0} if self.concept == "transition" else super()._weights()
@@ -121,6 +121,11 @@ class ProjectionSettings(Settings):
     until: Year
 
 
+class ConversionSettings(Settings):
+    method: Literal["return", "markov", "linear", "ratio", "movers"] = "return"
+    parameter: float | None = Field(default=None, ge=0, strict=True)
+
+
 class Study(Settings):
     """A study file, validated. ``folder`` is where the paths of its tables start."""
 
@@ -137,6 +142,7 @@ class Study(Settings):
     immigration: Annotated[tuple[InternationalTable, ...], _ONE_OR_MORE] = ()
     emigration: Annotated[tuple[InternationalTable, ...], _ONE_OR_MORE] = ()
     migration: Annotated[tuple[MigrationTable, ...], _ONE_OR_MORE] = ()
+    conversion: ConversionSettings = ConversionSettings()
     projection: ProjectionSettings | None = None
     folder: Path = Field(default=Path(), exclude=True)
 
@@ -165,6 +171,13 @@ class Study(Settings):
     def _sections(self) -> dict[str, tuple[Table, ...]]:
         events = ("births", "deaths", "immigration", "emigration", "migration")
         return {"population": (self.population,)} | {role: getattr(self, role) for role in events}
+
+    def _converts(self) -> bool:
+        """Whether some table of migration counts other than what the accounts do."""
+        return any(
+            table.concept != self.accounts or (table.concept == "transition" and table.interval != self.step)
+            for table in self.migration
+        )
 
     def _stated(self, role: str, key: str) -> float:
         """A figure from the first table of a section that states it, or else its default."""

@@ -93,6 +93,9 @@ RESULT_TABLES = {
         cell_published=_number(),
         cell_used=_number(),
     ),
+    "conversions": _result(
+        year=_WHOLE, source=_TEXT, kind=_TEXT, published=_number(unknown=True), converted=_number(), result=_number()
+    ),
     "life_expectancy": _result(sex=_SEX, age=_WHOLE, origin=_TEXT, destination=_TEXT, years=_number()),
     "projection": _result(scenario=_TEXT, year=_WHOLE, region=_TEXT, sex=_SEX, age=_WHOLE, count=_number()),
 }

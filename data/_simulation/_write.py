@@ -28,7 +28,8 @@ def write_simulated_country(
     """Simulate ten years of a country into a new or empty folder, and return the path of its ``study.toml``.
 
     That study builds five-year transition accounts from the census, and ``study-movement.toml`` builds
-    movement accounts from the register. The true accounts of each are under ``truth/``.
+    movement accounts from the register. ``study-combined.toml`` is the first with both sources.
+    The true accounts of each are under ``truth/``.
 
     Args:
         folder: Where to write.
@@ -62,12 +63,14 @@ def write_simulated_country(
         census = 'path = "census_5.csv"\nconcept = "transition"\ninterval = 5'
         if flawed:
             census += f'\nsuppressed = {{ "{SUPPRESSED}" = [1, 5] }}\nnot_stated = {{ origin = "{UNKNOWN_ORIGIN}" }}'
+        moves = 'path = "moves.csv"\nconcept = "movement"'
         for name, keys in {
             "study.toml": {"accounts": "transition", "step": 5, "migration": census},
-            "study-movement.toml": {
-                "accounts": "movement",
-                "step": step,
-                "migration": 'path = "moves.csv"\nconcept = "movement"',
+            "study-movement.toml": {"accounts": "movement", "step": step, "migration": moves},
+            "study-combined.toml": {
+                "accounts": "transition",
+                "step": 5,
+                "migration": f"{census}\n\n[[migration]]\n{moves}",
             },
         }.items():
             text = study_template("simulated").format(regions=regions, people=people, seed=seed, **keys)

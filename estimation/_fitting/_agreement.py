@@ -107,7 +107,8 @@ def refuse_conflicts(space: Space, targets: Sequence[Target], rounding: float) -
             problems.add(
                 f"{sides[0].target.name} sums to {first[cell]:,.10g}{sides[0].name(cell)}, but {sides[1].target.name} "
                 f"to {second[cell]:,.10g}." + f" {wrong.sum() - 1:,} more sums differ." * bool(wrong.sum() > 1) + "\n"
-                "That is more than rounding. Correct one of them, or give the less reliable an uncertainty."
+                "That is more than rounding. Correct one of them. A study, or a Margin, can give the less reliable "
+                "an uncertainty."
             )
     problems.raise_any()
     return differs

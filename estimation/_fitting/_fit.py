@@ -10,15 +10,15 @@ import xarray as xr
 
 from ...schemas import InputError
 from ...schemas._cubes import CubeSchema, cube_schema, has_dims, in_range, is_labelled
-from ...schemas._dimensions import Array, divide
+from ...schemas._dimensions import Array, divide, name_cells
 from ...schemas._errors import listing
-from ...schemas._notices import note
+from ...schemas._notices import note, warn
 from ._agreement import balance_net, bring_to_agree, refuse_conflicts
 from ._entropy import EntropyFit
 from ._factors import Factor, Space
 from ._fixed import fixed_cells
 from ._iterate import NoFitError, iterate
-from ._layout import make_layout
+from ._layout import Layout, make_layout
 from ._quadratic import QuadraticFit
 from ._result import Fit
 from ._targets import Margin, NetMigration, NetTarget, Target
@@ -47,7 +47,8 @@ def fit_margins(
     Args:
         margins: Known sums of the table.
         prior: A cube, or several whose product it is, such as an origin-destination matrix and an age
-            schedule. A product is never formed. Zeros are structural. The default is uniform.
+            schedule. A product is never formed. Zeros are structural. Its level matters only where margins are unknown
+            or soft. The default is uniform, at the mean of the known cells.
         fixed: The cells that are known, and NaN in the others.
         diagonal: The cells whose origin is their destination: 0 for a table of movers, or a cube by ``region``.
             They are fitted like any other if this is ``None``.
@@ -98,6 +99,9 @@ def fit_margins(
     for net in nets:
         cells.take_from_net(space, net)
 
+    if not priors:
+        factors.append(Factor(np.array(_level(space, targets)), ()))
+    _warn_of_free_cells(layout, [*factors, *cells.masks], targets, bool(nets))
     solver = _OBJECTIVES[objective](space, [*factors, *cells.masks], targets, nets)
     everything: list[Target | NetTarget] = [*targets, *nets]
     measured: list[tuple[float, float]] = []
@@ -142,14 +146,27 @@ def name_margins(margins: Iterable[xr.DataArray | Margin | NetMigration]) -> lis
         dims = listing(getattr(margin.count, "dims", ()), 9)
         name = margin.name or f"margin {number} ({dims or 'the total'})"
         (cube_schema(unknown=True) if isinstance(margin, Margin) else _NET).validate(margin.count, name)
-        if isinstance(margin, Margin) and not (
-            0 <= margin.uncertainty < np.inf and set(margin.groups) <= set(margin.count.dims)
-        ):
-            raise InputError(f"{name}: uncertainty must be 0 or more, and groups may name only its own dimensions.")
+        if isinstance(margin, Margin) and not _is_well_formed(margin):
+            raise InputError(
+                f"{name}: uncertainty must be one number from 0 up, bounds two numbers or cubes (inf for no limit), "
+                "and "
+                "groups must map each of the table's labels, in one of the margin's dimensions, to its group."
+            )
         named.append((name, margin))
     if not named:
         raise InputError("There is no margin to fit. Give at least one.")
     return named
+
+
+def _is_well_formed(margin: Margin) -> bool:
+    return (
+        isinstance(margin.uncertainty, int | float | np.number)
+        and 0 <= margin.uncertainty < np.inf
+        and len(margin.bounds) == 2
+        and all(isinstance(bound, int | float | np.number | xr.DataArray) for bound in margin.bounds)
+        and set(margin.groups) <= set(margin.count.dims)
+        and all(isinstance(group, Hashable) for groups in margin.groups.values() for group in groups.values())
+    )
 
 
 def _common_kind(named: Sequence[tuple[str, Margin | NetMigration]]) -> dict[Hashable, object]:
@@ -163,6 +180,31 @@ def _common_kind(named: Sequence[tuple[str, Margin | NetMigration]]) -> dict[Has
                     "They count different things, so they are not margins of one table."
                 )
     return kind
+
+
+def _level(space: Space, targets: Sequence[Target]) -> float:
+    """The mean cell, by the margin that is known in most of its own."""
+    shares = [
+        1.0 if target.lower is target.upper else float((target.lower == target.upper).mean()) for target in targets
+    ]
+    if not any(shares) or max(shares) == 1:
+        return 1.0
+    target = targets[int(np.argmax(shares))]
+    return float(target.lower[target.lower == target.upper].sum()) / (max(shares) * np.prod(space.shape)) or 1.0
+
+
+def _warn_of_free_cells(layout: Layout, prior: Sequence[Factor], targets: Sequence[Target], has_net: bool) -> None:
+    if has_net or any(target.lower is target.upper for target in targets):
+        return
+    unknown = [Factor(np.asarray(np.isinf(target.upper) * 1.0), target.axes) for target in targets]
+    axes = layout.space.fine(max(targets, key=lambda target: len(target.axes)).axes)
+    if (free := layout.space.sum([*prior, *unknown], axes) > 0).any():
+        labels = {dim: index for axis, (dim, index) in enumerate(layout.labels.items()) if axis in axes}
+        warn(
+            f"No margin says anything of some cells at {name_cells(xr.DataArray(free, labels, list(labels)))}. They "
+            "hold "
+            "the prior's own value, which is a guess. Add a margin that covers them, such as the total."
+        )
 
 
 def _is_hard(target: Target | NetTarget) -> bool:
@@ -222,5 +264,5 @@ def _no_fit(
     return NoFitError(
         f"No fit exists, or none was found: after {sweeps:,} sweeps {missed}.\n"
         "Most often, zeros in the prior or in another margin leave too few cells for those counts. Raise the prior's "
-        "zeros to a small number, correct the margins, or give the less reliable ones an uncertainty."
+        "zeros to a small number, or correct the margins."
     )

@@ -70,6 +70,10 @@ def _diagonal(layout: Layout, diagonal: xr.DataArray | float) -> tuple[Whole, Ve
         raise InputError("diagonal: the table has no origin and destination, so it has no diagonal.")
     origins, destinations = (layout.labels[end] for end in PAIR)
     regions = origins.intersection(destinations, sort=False)
+    if regions.empty:
+        raise InputError(
+            "diagonal: no origin is also a destination, so there is no diagonal.\nSpell the regions alike."
+        )
     rows, columns = origins.get_indexer(regions), destinations.get_indexer(regions)
     mask = np.ones((len(origins), len(destinations)))
     mask[rows, columns] = 0.0

@@ -129,6 +129,8 @@ def make_layout(priors: Sequence[xr.DataArray], margins: Sequence[Margin | NetMi
         if "age" in cube.dims:
             ages |= set(groups.get("age", cube.indexes["age"]))
             ends |= set(cube["age_end"].values) if "age_end" in cube.coords and "age" not in groups else {np.inf}
+    if any(isinstance(margin, NetMigration) for margin in margins) and len(given := set(PAIR) & set(labels)) == 1:
+        labels |= dict.fromkeys(PAIR, labels[given.pop()])
     if ages:
         labels["age"] = pd.Index(sorted(ages | {int(end) for end in ends if end < max(ends)}))
     if set(PAIR) <= set(labels) and set(labels["origin"]) == set(labels["destination"]):

@@ -46,7 +46,8 @@ class Fit:
         table = self._layout.space.product(self._factors)
         for bounds in self._cell_bounds:
             np.clip(table, bounds.lower, bounds.upper, out=table)
-        table[self._fixed.positions] = self._fixed.values
+        if self._fixed.values.size:
+            table[self._fixed.positions] = self._fixed.values
         return self._labelled(table, list(self._layout.labels))
 
     def margin(self, *dims: str) -> xr.DataArray:
@@ -85,7 +86,7 @@ class Fit:
         return self._labelled(table.squeeze(tuple(chosen)), rest).assign_coords(labels)
 
     def _axes(self, dims: Sequence[str]) -> list[int]:
-        if unknown := [dim for dim in dims if dim not in self._layout.labels]:
+        if unknown := [dim for dim in dims if str(dim) not in self._layout.labels]:
             raise InputError(
                 f"The table has no dimension {listing(unknown)}. It has {listing(self._layout.labels, 9)}."
             )

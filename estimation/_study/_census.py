@@ -24,7 +24,7 @@ def prepare_census(census: xr.DataArray, year: int, grid: Grid, name: str) -> xr
     stayers = census["origin"] == census["destination"]
     has_stayers = bool(census.where(stayers, 0.0).any())
     if has_stayers:
-        _check_stayers(census, grow_older(start).where(end["age"] > 0, end), end, f"{name}, {year}")
+        check_stayers(census, grow_older(start).where(end["age"] > 0, end), end, f"{name}, {year}")
         census = _cover_cohorts(census, end, period, grid, name)
     else:
         mobility = float(ratio(census.sum(), end.sum()))
@@ -42,7 +42,7 @@ def prepare_census(census: xr.DataArray, year: int, grid: Grid, name: str) -> xr
     return census if has_stayers else census.where(~stayers)
 
 
-def _check_stayers(census: xr.DataArray, cohorts: xr.DataArray, end: xr.DataArray, name: str) -> None:
+def check_stayers(census: xr.DataArray, cohorts: xr.DataArray, end: xr.DataArray, name: str) -> None:
     counted = census.sum(["sex", *PAIR])
     coverage = float(ratio(counted.sum(), end.sum(["sex", "region"]).where(counted > 0, 0.0).sum(), 1.0))
     inside = census.sel(origin=census["destination"].values)

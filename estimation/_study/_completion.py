@@ -1,8 +1,8 @@
 """One full table of a component, from any mix of partial ones."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from operator import methodcaller
 
 import numpy as np
@@ -18,22 +18,41 @@ from .._fitting import Margin, fit_margins
 from .._fitting._weighing import weigh_margins
 from ._grid import Grid
 from ._parts import Part, without_triangles
-from ._priors import PriorModel, carried_over
+from ._priors import PriorModel, blended, carried_over
 
 _SERIOUS = 0.01
 """The share by which a table must be changed for its conflict to be a warning."""
 
+_MODEL = "a model and the population"
 _MISSING = {"sex": "sex", "age": "age", "region": "regions", "origin": "origins", "destination": "destinations"}
 
 
-def complete(role: str, parts: Sequence[Part], years: Sequence[int], grid: Grid, *, youngest: int = 0) -> xr.DataArray:
+@dataclass(frozen=True)
+class Donor:
+    """Tables of another kind, whose ``faces`` may cross more dimensions. ``prior`` gives a year's, by single age."""
+
+    name: str
+    faces: Sequence[tuple[Hashable, ...]]
+    prior: Callable[[int], xr.DataArray]
+
+
+def complete(
+    role: str,
+    parts: Sequence[Part],
+    years: Sequence[int],
+    grid: Grid,
+    *,
+    youngest: int = 0,
+    single_ages: bool = False,
+    donor: Donor | None = None,
+) -> xr.DataArray:
     """The component by year, sex, age and place, on the finest ages of its tables and of the study.
 
     A year's one full table is used as it is. Otherwise its tables are brought to agree, by their uncertainty,
-    and a prior is fitted to them: the nearest year with more detail, or else a model.
+    and a prior is fitted to them: the nearest year with more detail, a ``donor`` with more, or else a model.
     """
     bounds = set(grid.ages).union(*(age_bounds(part.count) for part in parts if part.has("age")))
-    ages = np.array(sorted(age for age in bounds if age <= grid.ages[-1]))
+    ages = np.array([age for age in range(grid.ages[-1] + 1) if single_ages or age in bounds])
     parts = [_conform(part, ages, grid) for part in parts]
     dims = ("sex", "age", *(PAIR if role == "migration" else REGION))
     by_year = {year: [part for part in parts if part.covers(year)] for year in years}
@@ -49,7 +68,7 @@ def complete(role: str, parts: Sequence[Part], years: Sequence[int], grid: Grid,
     if not all(is_full(tables) and tables[0].has("triangle") for tables in by_year.values()):
         parts = [without_triangles(part) for part in parts]
     model, done, conflicts = PriorModel(role, parts, grid, ages, youngest), dict[int, xr.DataArray](), list[Conflict]()
-    component, lag = "migration" if role == "stayers" else role, grid.study.step * model.is_census
+    component, lag = "migration" if role == "stayers" else role, int(model.is_census)
     for year in sorted(years, key=lambda year: -sum(len(part.count.dims) ** 2 for part in by_year[year])):
         tables = [part.map(methodcaller("sel", year=year, drop=True)) for part in parts if part.covers(year)]
         estimated = [what for part in tables for what in part.estimated]
@@ -57,12 +76,17 @@ def complete(role: str, parts: Sequence[Part], years: Sequence[int], grid: Grid,
             done[year] = tables[0].count
         else:
             prior = model.factors(year, tables)
-            donors = [other for other in done if _says_more(by_year[other], by_year[year])]
-            if (donor := min(donors, key=lambda other: (abs(other - year), other), default=None)) is not None:
-                prior = [carried_over(done[donor], model, donor, year, prior)]
+            source, faces = None, [part.count.dims for part in by_year[year]]
+            richer = [other for other in done if _says_more([part.count.dims for part in by_year[other]], faces)]
+            if (nearest := min(richer, key=lambda other: (abs(other - year), other), default=None)) is not None:
+                prior = [blended(carried_over(done[nearest], model, nearest, year), prior)]
+                source = "the nearest year that has it"
+            elif donor and _says_more(donor.faces, faces):
+                prior = [blended(sum_ages(donor.prior(year), ages) * (prior[0] > 0), prior)]
+                source = donor.name
             done[year] = _fit(tables, prior).transpose(*dims)
             conflicts += _conflicts(component, year, tables, done[year])
-            estimated += _explain(role, tables, dims, len(ages), donor)
+            estimated += _explain(role, tables, dims, len(ages), source)
         grid.record.estimated(component, year - lag, *estimated)
 
     _report(conflicts, grid)
@@ -70,9 +94,9 @@ def complete(role: str, parts: Sequence[Part], years: Sequence[int], grid: Grid,
     return with_age_ends(declare(cube, **parts[0].count.attrs))
 
 
-def _says_more(theirs: Sequence[Part], ours: Sequence[Part]) -> bool:
-    """Whether one year's tables cross dimensions that none of another's does."""
-    return not all(any(own.has(*map(str, part.count.dims)) for own in ours) for part in theirs)
+def _says_more(theirs: Sequence[tuple[Hashable, ...]], ours: Sequence[tuple[Hashable, ...]]) -> bool:
+    """Whether one set of tables crosses dimensions that none of another's does."""
+    return not all(any(set(face) <= set(own) for own in ours) for face in theirs)
 
 
 def _conform(part: Part, ages: Whole, grid: Grid) -> Part:
@@ -157,7 +181,7 @@ def _report(conflicts: list[Conflict], grid: Grid) -> None:
         )
 
 
-def _explain(role: str, tables: Sequence[Part], dims: tuple[str, ...], groups: int, donor: int | None) -> list[str]:
+def _explain(role: str, tables: Sequence[Part], dims: tuple[str, ...], groups: int, source: str | None) -> list[str]:
     """What the tables left open, which the user is told too."""
     names = listing(part.name for part in tables)
     lacking = [_MISSING[dim] for dim in dims if not any(part.has(dim) for part in tables)]
@@ -168,15 +192,15 @@ def _explain(role: str, tables: Sequence[Part], dims: tuple[str, ...], groups: i
     ):
         lacking.append("which origin sends to which destination")
     if lacking and role != "stayers":
-        source = "a model and the population" if donor is None else "the nearest year that has it"
         # A model serves births and the sexes of migrants well. Anything else shapes the findings themselves.
         is_routine = (
-            donor is not None
+            source is not None
             or (set(lacking) <= {"sex", "age"} and role == "births")
             or (lacking == ["sex"] and role != "deaths")
         )
         (note if is_routine else warn)(
-            f"{names}: says nothing of {listing(lacking)} for {role}. That detail is from {source}, and is not an "
+            f"{names}: says nothing of {listing(lacking)} for {role}. That detail is from {source or _MODEL}, and is "
+            "not an "
             "observation."
         )
     coarse = [part.name for part in tables if part.has("age") and part.count.sizes["age"] < groups]

@@ -1,6 +1,6 @@
 """The study's periods, ages, sexes and regions, and the stocks on them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,7 @@ from ...schemas import InputError, Study
 from ...schemas._ages import grow_older, of_older_cohort
 from ...schemas._dimensions import Whole, declare, ratio, text_labels
 from ...schemas._notices import warn
-from ...schemas._provenance import Conflict, Estimate, Provenance
+from ...schemas._provenance import Conflict, Converted, Estimate, Provenance
 from .._age_sums import sum_ages
 from .._graduation import graduate
 from ._parts import Part
@@ -23,6 +23,7 @@ class Record:
     study: Study
     estimates: dict[Estimate, None] = field(default_factory=dict)
     conflicts: list[Conflict] = field(default_factory=list)
+    conversions: list[Converted] = field(default_factory=list)
 
     def estimated(self, component: str, year: int, *whats: str) -> None:
         """``year`` is any of the period's years but its end."""
@@ -30,7 +31,7 @@ class Record:
         self.estimates |= dict.fromkeys(Estimate(component, period, what) for what in whats)
 
     def provenance(self) -> Provenance:
-        return Provenance(tuple(self.estimates), tuple(self.conflicts))
+        return Provenance(tuple(self.estimates), tuple(self.conflicts), tuple(self.conversions))
 
 
 @dataclass(frozen=True)
@@ -73,9 +74,12 @@ class Grid:
         scale = ratio(self.rough, sum_ages(single, self.ages), 1.0)
         return single * scale.sel(age=single["age"], method="ffill").assign_coords(age=single["age"])
 
+    def unrecorded(self) -> "Grid":
+        return replace(self, record=Record(self.study))
+
     def stock_at(self, time: float) -> xr.DataArray:
-        """A rough stock in single ages, at any time of the study."""
-        index, part = divmod((time - self.study.start) / self.study.step, 1)
+        """A rough stock in single ages, at any time. Outside the study it is the nearest."""
+        index, part = divmod((min(max(time, self.study.start), self.study.end) - self.study.start) / self.study.step, 1)
         before, after = (
             self._single_ages.isel(year=min(at, len(self.periods)), drop=True) for at in (int(index), int(index) + 1)
         )
@@ -111,7 +115,5 @@ def make_grid(stocks: Part, study: Study) -> Grid:
 
 def _in_single_ages(stocks: xr.DataArray, open_age: int) -> xr.DataArray:
     if not set(range(open_age + 1)) <= set(stocks["age"].values):
-        # The open group spans many years, and would bend the curve as if it were one.
-        closed, last = stocks.isel(age=slice(-1)), stocks.isel(age=[-1])
-        stocks = xr.concat([graduate(closed), last], "age")
+        stocks = graduate(stocks)
     return sum_ages(stocks, np.arange(open_age + 1))

@@ -15,6 +15,7 @@ from ...schemas._notices import note, warn
 from ...schemas._study import InternationalTable
 from .._age_sums import sum_ages
 from . import _migration
+from ._combination import combine
 from ._completion import complete
 from ._grid import Grid, make_grid
 from ._lexis import Split, split_triangles
@@ -28,7 +29,8 @@ def harmonise(sources: Sources, study: Study) -> Observed:
     """Complete each component from its tables, and bring it to the study's periods and ages.
 
     Suppressed and not-stated counts are estimated, grouped ages are graduated, partial tables are fitted
-    together, and events are split into Lexis triangles. The result's ``provenance`` records all of that.
+    together, censuses and registers are converted and combined, and
+    events are split into Lexis triangles. The result's ``provenance`` records all of that.
 
     Raises:
         InputError: With the problems of all tables at once.
@@ -36,15 +38,22 @@ def harmonise(sources: Sources, study: Study) -> Observed:
     parts = _parts(sources, study)
     grid = make_grid(parts["population"][0], study)
     flows, problems = parts["migration"], Problems()
-    _migration.refuse_other_kinds(flows, grid)
-
     cubes = {} if flows else {"migration": _migration.no_migration(grid)}
     events = {role: parts[role] for role in ("deaths", *_ABROAD)}
-    if study.accounts == "movement":
-        events |= _from_registers(flows, events, grid)
-    elif flows:
-        with problems.gather():
-            cubes |= _migration.census_tables(flows, grid)
+    events |= _from_registers([part for part in flows if part.count.attrs["concept"] == "movement"], events, grid)
+    censuses = [part for part in flows if part.count.attrs["concept"] == "transition"]
+    own_interval = study.step if study.accounts == "transition" else None
+    converted = [part for part in censuses if part.count.attrs["interval"] != own_interval]
+    _migration.note_unused(_migration.crossings(converted, "immigration", grid), "immigration")
+    with problems.gather():
+        combined = combine(flows, grid) if study._converts() else None
+        if study.accounts == "transition" and flows:
+            own = [part for part in censuses if part.count.attrs["interval"] == own_interval]
+            cubes |= _migration.census_tables(own, grid, combined, listing(part.name for part in flows))
+        else:
+            events["migration"] = (
+                _migration.movers(flows, grid) if combined is None else [Part("migration", combined, 0.0)]
+            )
     with problems.gather():
         cubes["births"] = _births(parts["births"], grid)
     splits = {}
@@ -79,7 +88,7 @@ def _parts(sources: Sources, study: Study) -> dict[str, list[Part]]:
 
 
 def _from_registers(flows: Sequence[Part], given: dict[str, list[Part]], grid: Grid) -> dict[str, list[Part]]:
-    events = {"migration": _migration.movers(flows, grid)}
+    events = {}
     for part in _migration.stayers(flows, grid):
         note(f"{part.name}: {float(part.count.sum()):,.0f} moves within a region were left out.")
     for role in _ABROAD:

@@ -3,34 +3,18 @@
 from collections.abc import Sequence
 from functools import partial
 
+import numpy as np
 import xarray as xr
 
-from ...schemas import ABROAD, InputError
-from ...schemas._dimensions import PAIR, TRIANGLES, declare, off_diagonal, text_labels
+from ...schemas import ABROAD, InputError, collect_notices
+from ...schemas._dimensions import PAIR, TRIANGLES, declare, off_diagonal, ratio, text_labels
 from ...schemas._errors import listing
 from ...schemas._notices import note, warn
-from .._age_sums import sum_ages
+from .._age_sums import sum_ages, with_age_ends
 from ._census import prepare_census
-from ._completion import complete
+from ._completion import Donor, complete
 from ._grid import Grid
 from ._parts import Part
-
-
-def refuse_other_kinds(parts: Sequence[Part], grid: Grid) -> None:
-    study = grid.study
-    for part in parts:
-        concept, interval = part.count.attrs["concept"], part.count.attrs["interval"]
-        if concept != study.accounts:
-            raise InputError(
-                f'{part.name}: has concept = "{concept}", but the study asks for {study.accounts} accounts. A register '
-                "counts moves and a census counts people, so one cannot stand for the other.\n"
-                f'Set accounts = "{concept}", or use a table of the other kind.'
-            )
-        if concept == "transition" and interval != study.step:
-            raise InputError(
-                f"{part.name}: has interval = {interval}, but the periods have step = {study.step}.\n"
-                "Use a census whose interval is the step."
-            )
 
 
 def movers(parts: Sequence[Part], grid: Grid) -> list[Part]:
@@ -63,29 +47,47 @@ def _inside(cube: xr.DataArray, regions: list[str]) -> xr.DataArray:
     return cube.sel({end: regions for end in PAIR if end in cube.dims})
 
 
-def census_tables(parts: Sequence[Part], grid: Grid) -> dict[str, xr.DataArray]:
-    """The census of every period, and its immigrants if they are to be used."""
-    step, names = grid.study.step, listing(part.name for part in parts)
-    years = [int(year) + step for year in grid.periods]
+def full_census(parts: Sequence[Part], years: Sequence[int], grid: Grid, donor: Donor | None = None) -> xr.DataArray:
+    """Censuses of one interval inside the country, with zero for stayers that they do not count."""
     if leaving := crossings(parts, "emigration", grid):
         raise InputError(
             f'{leaving[0].name}: a census cannot find people whose destination is "{ABROAD}".\n'
             "Leave those rows out under [migration.exclude], and give emigrants under [emigration]."
         )
-    # Unless a table shows otherwise, a census did not ask those who were born in its interval.
-    asks_children = any(part.has("age") and part.count.sel(age=slice(step - 1)).any() for part in parts)
-
-    def full(role: str, tables: Sequence[Part], years: list[int]) -> xr.DataArray:
-        return sum_ages(complete(role, tables, years, grid, youngest=0 if asks_children else step), grid.ages)
-
-    census, staying = full("migration", movers(parts, grid), years), stayers(parts, grid)
+    youngest, staying = _youngest(parts), stayers(parts, grid)
+    census = complete("migration", movers(parts, grid), years, grid, youngest=youngest, donor=donor)
     if counted := sorted({int(year) for part in staying for year in part.count["year"].values}):
-        diagonal = full("stayers", staying, counted).reindex(year=years, fill_value=0.0).rename(region="origin")
+        diagonal = complete("stayers", staying, counted, grid, youngest=youngest).rename(region="origin")
+        ages = np.intersect1d(census["age"], diagonal["age"])
+        census, diagonal = sum_ages(census, ages), sum_ages(diagonal, ages).reindex(year=list(years), fill_value=0.0)
         census = census.where(census["origin"] != census["destination"], diagonal)
+    return with_age_ends(census)
+
+
+def _youngest(parts: Sequence[Part]) -> int:
+    """Unless a table shows otherwise, a census did not ask those who were born in its interval."""
+    interval = int(parts[0].count.attrs["interval"])
+    asks = any(part.has("age") and part.count.where(part.count["age_end"] <= interval, 0.0).any() for part in parts)
+    return 0 if asks else interval
+
+
+def census_tables(
+    parts: Sequence[Part], grid: Grid, combined: xr.DataArray | None, names: str
+) -> dict[str, xr.DataArray]:
+    """The census of every period, or the ``combined`` sources in its place, and immigrants if they are to be used."""
+    step = grid.study.step
+    years = [int(year) + step for year in grid.periods]
+    census = (
+        sum_ages(full_census(parts, years, grid), grid.ages) if combined is None else combined.assign_coords(year=years)
+    )
     arriving = crossings(parts, "immigration", grid)
     if with_immigrants := _takes_immigrants(arriving, years, grid):
-        row = full("immigration", arriving, years).rename(region="destination")
-        census = xr.concat([census, row.expand_dims(origin=text_labels([ABROAD]))], "origin")
+        row = sum_ages(complete("immigration", arriving, years, grid, youngest=_youngest(parts)), grid.ages)
+        if combined is not None:
+            row = _on_scale_of(row, census, parts, years, grid)
+        census = xr.concat(
+            [census, row.rename(region="destination").expand_dims(origin=text_labels([ABROAD]))], "origin"
+        )
 
     prepared = [prepare_census(census.sel(year=year, drop=True), year, grid, names) for year in years]
     kind = {"concept": "transition", "interval": step, "age_at": "end"}
@@ -96,13 +98,32 @@ def census_tables(parts: Sequence[Part], grid: Grid) -> dict[str, xr.DataArray]:
     return cubes
 
 
+def _on_scale_of(
+    immigrants: xr.DataArray, combined: xr.DataArray, parts: Sequence[Part], years: list[int], grid: Grid
+) -> xr.DataArray:
+    """A census's immigrants in the same proportion to a combined table as to the census itself."""
+    with collect_notices():
+        own = sum_ages(full_census(parts, years, grid.unrecorded()), grid.ages)
+    counted, scaled = (cube.sum("origin").rename(destination="region") for cube in (own, combined))
+    share = (
+        ratio(immigrants, counted)
+        if (own - off_diagonal(own)).any()
+        else ratio(immigrants, scaled - immigrants).clip(min=0.0)
+    )
+    if not share.isel(age=0).any():
+        share = share.where(share["age"] > 0, share.isel(age=1, drop=True) / 2)
+    return share * scaled
+
+
 def _takes_immigrants(arriving: Sequence[Part], years: list[int], grid: Grid) -> bool:
     """A census's immigrants are true transitions, so they are preferred unless the study says otherwise."""
-    if not (arriving and grid.study.immigration):
-        return bool(arriving)
     tables = (*grid.study.immigration, *grid.study.emigration)
     covers = set(years) <= {year for part in arriving for year in part.count["year"].values}
-    if covers and not any(table.moves_per_migrant or table.uncertainty == 0 for table in tables):
+    if arriving and not grid.study.immigration and not grid.study._converts():
+        return True
+    if covers and not (
+        grid.study.immigration and any(table.moves_per_migrant or table.uncertainty == 0 for table in tables)
+    ):
         return True
     note_unused(arriving, "immigration")
     return False
@@ -110,7 +131,10 @@ def _takes_immigrants(arriving: Sequence[Part], years: list[int], grid: Grid) ->
 
 def note_unused(parts: Sequence[Part], role: str) -> None:
     if parts:
-        note(f"{listing(part.name for part in parts)}: the {role} in it was not used, because the study has [{role}].")
+        note(
+            f"{listing(part.name for part in parts)}: the {role} in it was not used. It is taken from [{role}], if "
+            "the study has that."
+        )
 
 
 def no_migration(grid: Grid) -> xr.DataArray:

@@ -1,5 +1,6 @@
 """The prior for a table that must be completed: the population times a model schedule, bent to the published ages."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -95,7 +96,7 @@ class PriorModel:
         if self.role == "births":
             return model_fertility(age + 0.5, self.grid.study._stated("births", "mean_age")) + _TRACE**2
         # A census finds migrants older than they were when they moved.
-        lag = self.grid.study.step / 2 if self.is_census else 0.0
+        lag = self.parts[0].count.attrs["interval"] / 2 if self.is_census else 0.0
         rates = self._fitted_mobility()
         return RogersCastro().rates(np.maximum(age - lag, 0.0)).values if rates is None else rates.rates(age).values
 
@@ -131,12 +132,13 @@ def model_fertility(age: Vector, mean_age: float) -> Vector:
     return density
 
 
-def carried_over(
-    table: xr.DataArray, model: PriorModel, then: int, now: int, fallback: Sequence[xr.DataArray]
-) -> xr.DataArray:
-    """Another year's table at this year's population, with 1% of the model so that none of its zeros binds."""
+def carried_over(table: xr.DataArray, model: PriorModel, then: int, now: int) -> xr.DataArray:
+    """Another year's table at this year's population."""
     before, after = (sum_ages(model.expected(year), model.ages) for year in (then, now))
-    moved, modelled = table * ratio(after, before).clip(0.2, 5.0), fallback[0]
-    for factor in fallback[1:]:
-        modelled = modelled * factor
-    return moved + 0.01 * modelled * ratio(moved.sum() + 1, modelled.sum())
+    return table * ratio(after, before).clip(0.2, 5.0)
+
+
+def blended(table: xr.DataArray, factors: Sequence[xr.DataArray]) -> xr.DataArray:
+    """A table with 1% of the model, so that none of its zeros binds."""
+    modelled = math.prod(factors[1:], start=factors[0])
+    return table + 0.01 * modelled * ratio(table.sum() + 1, modelled.sum())

@@ -19,7 +19,9 @@ def fill_suppressed(lower: xr.DataArray, upper: xr.DataArray) -> xr.DataArray:
     """
     least, most = lower.values, upper.values
     hidden = least < most
-    filled = np.where(hidden & np.isfinite(most), (least + most) / 2, least)
+    # A cell without an upper bound starts at the others' mean, because from zero it could never rise.
+    typical = least[~hidden].mean() if least[~hidden].any() else 1.0
+    filled = np.where(np.isfinite(most), (least + most) / 2, np.maximum(least, typical))
     pair = tuple(axis for axis, dim in enumerate(lower.dims) if dim in PAIR)
     faces = [(axis,) for axis in range(lower.ndim) if axis not in pair] + [pair] * bool(pair)
     for _ in range(_ROUNDS):

@@ -177,3 +177,15 @@ def test_each_input_is_marked(tiny):
         "end": "observed",
     }
     assert table.estimated["births"] == "sex"
+
+
+def test_stream_that_is_wholly_unknown_is_restored_by_the_other_tables(tiny):
+    tiny.use_moves()
+    moves = tiny.table("migration")
+    moves = moves.assign(count=moves["count"].mask(moves.origin == "South", 70))
+    add_migration(tiny.path, "departures", summed(moves, ["origin"]))
+    tiny.write("migration", moves.assign(count=moves["count"].astype(str).replace("70", "..")))
+    tiny.add_keys("migration", 'suppressed = { ".." = [0, inf] }')
+    observed, _ = observe(tiny.path)
+    assert_allclose(observed.migration.sum(["year", "sex", "age", "triangle", "destination"]), [600, 2100])
+    assert not observed.provenance.conflicts

@@ -292,3 +292,30 @@ def test_factored_and_general_paths_agree(seed):
     xr.testing.assert_allclose(factored.table, general.table.transpose(*labels), rtol=1e-7)
     xr.testing.assert_allclose(factored.select(age=5, origin="B"), factored.table.sel(age=5, origin="B"))
     xr.testing.assert_allclose(factored.margin("destination", "age"), factored.table.sum(["sex", "origin"]).T)
+
+
+def test_cell_that_no_margin_covers_is_a_warning_and_takes_the_known_level():
+    with collect_notices() as notices:
+        table = fit_margins([matrix([[100, np.nan], [200, 300]])]).table
+    assert_allclose(table[0, 1], 200)
+    assert 'says anything of some cells at (origin "A", destination "B")' in notices[0].text
+
+
+def test_departures_and_net_migration_give_the_arrivals():
+    table = fit_margins(
+        [labelled([50, 30, 20], "origin"), NetMigration(labelled([-10, 0, 10], "region"))], diagonal=0
+    ).table
+    assert_allclose(table.sum("origin"), [40, 30, 30])
+
+
+@pytest.mark.parametrize(
+    "options", [{"bounds": (1, None)}, {"uncertainty": matrix([[1]])}, {"groups": {"origin": {"A": ["a", "b"]}}}]
+)
+def test_malformed_margin_is_refused(options):
+    with pytest.raises(InputError, match="uncertainty must be one number"):
+        fit_margins([Margin(labelled([1, np.nan], "origin"), **options)])
+
+
+def test_diagonal_of_regions_that_are_spelt_differently_is_refused():
+    with pytest.raises(InputError, match="no origin is also a destination"):
+        fit_margins([cube(1, origin=["01", "02"]), cube(1, destination=["1", "2"])], diagonal=0)

@@ -59,3 +59,8 @@ def test_australias_population_is_recovered_better_than_by_even_shares(shared):
     grouped = sum_ages(truth, np.arange(0, 101, 5))
     even = (grouped / 5).reindex(age=truth.age, method="ffill")
     assert abs(graduate(grouped, open_age=100) - truth).sum() < 0.6 * abs(even - truth).sum()
+
+
+def test_open_group_that_stays_whole_does_not_bend_the_last_closed_one():
+    single = graduate(cube([250, 210, 160, 110, 110], age=[65, 70, 75, 80, 85]))
+    assert (single[:-1].diff("age") < 0).all() and single[-1] == 110

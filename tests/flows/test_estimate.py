@@ -61,3 +61,8 @@ def test_bad_table_exits_2(estimate, columns, message):
 def test_input_is_never_overwritten(tmp_path, command):
     (rows := tmp_path / "rows.csv").write_text("origin,count\nA,3\n")
     assert command("estimate", rows, "--out", rows)[0] == 2 and rows.read_text() == "origin,count\nA,3\n"
+
+
+def test_unknown_cell_stays_unknown_beside_counts_that_are_not_stated(estimate):
+    table, _ = estimate(rows="origin,count A,100 B,.. C,300 Not\u00a0stated,0", total="count 600")
+    assert_allclose(table["count"], [100, 200, 300])

@@ -9,6 +9,9 @@ import pandas as pd
 import pytest
 from commands import popledger
 
+from popledger.data import load_study
+from popledger.flows import run_study
+
 pytestmark = pytest.mark.slow
 
 
@@ -62,3 +65,22 @@ def test_report_shows_where_the_raw_data_miss_closure(run):
     page = (run[1] / "report.html").read_text(encoding="utf-8")
     assert 1.5 < float(re.search(r"miss closure by</dt><dd>([\d.]+)%", page)[1]) < 2.5
     assert "The largest gaps in the raw tables" in page and "Auckland Region" in page
+
+
+def test_combined_study_closes_with_the_registers_years_and_the_censuss_ages(shared, tmp_path):
+    data = shared / "data" / "new-zealand"
+    study = load_study(files("popledger.data") / "studies" / "new-zealand-combined.toml", data=data)
+    result = run_study(study, tmp_path / "result", direct=True)
+    b = pd.read_csv(result / "tables" / "balance.csv")
+    gains = b.start + b.births + b.in_migration + b.immigration + b.unexplained
+    assert len(b) == 9 * 16 * 2 * 91 and b.drop(columns="unexplained").select_dtypes("number").min().min() >= 0
+    assert (gains - b.deaths - b.out_migration - b.emigration - b.end).abs().max() < 1e-6
+    assert b.unexplained.abs().sum() < 1e-4 * b.end.sum()
+
+    register = (
+        pd.read_csv(data / "rc_movements_07_17_v2.csv").query("2008 <= year <= 2016").groupby("year")["count"].sum()
+    )
+    assert (b.groupby("year").out_migration.sum() / register.to_numpy() - 1).abs().max() < 0.05
+    by_age = b.groupby("age").sum(numeric_only=True)
+    assert 18 <= (by_age.out_migration / by_age.end).idxmax() <= 27
+    assert "Census and register" in (result / "report.html").read_text(encoding="utf-8")
