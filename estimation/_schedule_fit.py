@@ -1,6 +1,7 @@
 """Fits a Rogers-Castro schedule to counts, by Poisson likelihood."""
 
 from dataclasses import dataclass, field
+from functools import lru_cache
 from itertools import product
 from typing import Literal
 
@@ -158,24 +159,27 @@ class _Likelihood:
 
         low, high = np.log([bounds for term in terms for bounds, _ in _TERMS[term]]).T
 
+        # The optimiser asks for the residuals and then for their Jacobian, which share their work.
+        both = lru_cache(1)(lambda point: self.residuals(np.frombuffer(point), terms))
+
         def residuals(point: Vector) -> Vector:
-            return self.residuals(point, terms)[0]
+            return both(point.tobytes())[0]
 
         def jacobian(point: Vector) -> Array:
-            return self.residuals(point, terms)[1]
+            return both(point.tobytes())[1]
 
-        def descend(start: Vector, steps: int) -> tuple[float, Vector, bool]:
+        def descend(start: Vector, steps: int, tolerance: float) -> tuple[float, Vector, bool]:
             fit = least_squares(
                 residuals,
                 np.clip(start, low, high),
                 jacobian,
                 bounds=(low, high),
-                ftol=1e-9,
+                ftol=tolerance,
                 max_nfev=steps,
             )
             return 2 * float(fit.cost), fit.x, bool(fit.success)
 
-        return descend(min((descend(start, 80) for start in starts), key=lambda fit: fit[0])[1], 5000)
+        return descend(min((descend(start, 40, 1e-3) for start in starts), key=lambda fit: fit[0])[1], 5000, 1e-9)
 
 
 def _schedule(terms: list[int], values: Vector, crude: float) -> RogersCastro:

@@ -21,7 +21,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
-_DEMO_PEOPLE = 120_000
+_DEMO_PEOPLE = 80_000
 
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file.")]
 NewFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A new or empty folder.")]

@@ -14,10 +14,10 @@ from ...schemas._notices import warn
 from ...schemas._provenance import Converted
 from .._age_sums import sum_ages, with_age_ends
 from .._conversion._convert import convert_flows
-from .._conversion._forward import MOVES, Model
+from .._conversion._forward import MOVES
 from .._conversion._tables import Flows, interval_of, kind_attrs, kind_name
 from ._grid import Grid
-from ._kinds import Kind, link_kinds, nearest_rates, people_at
+from ._kinds import Kind, at_risk, link_kinds
 from ._parts import Part, without_triangles
 
 _CONVERTED = 4.0
@@ -32,17 +32,15 @@ def combine(parts: Sequence[Part], grid: Grid) -> xr.DataArray:
     by_interval: dict[int, list[Part]] = {}
     for part in parts:
         by_interval.setdefault(interval_of(part.count, part.name), []).append(without_triangles(part))
-    kinds, model = link_kinds(by_interval, grid)
+    kinds = link_kinds(by_interval, grid)
     study = grid.study
     target, years = (MOVES if study.accounts == "movement" else study.step), list(range(study.start, study.end))
-    if bare := [year for year in years if not any(year in kind.rates["year"] for kind in kinds)]:
+    if bare := [year for year in years if not any(year in kind.covered for kind in kinds)]:
         warn(f"No table of migration covers {listing(bare)}, so the rates of the nearest year were carried over.")
 
     estimates, weights = [], []
     for kind in kinds:
-        rates, informed = zip(*(_in_year(kind, year, kinds, grid) for year in years), strict=True)
-        annual = xr.concat(rates, "year").assign_coords(year=years)
-        estimate, weight = _as_target(kind, annual, xr.DataArray(list(informed), {"year": years}), target, model, grid)
+        estimate, weight = (_as_moves if target == MOVES else _as_census)(kind, kinds, grid)
         doubt = min(part.uncertainty for part in kind.parts)
         estimates.append(estimate)
         weights.append(weight / (doubt + 1e-9))
@@ -60,50 +58,52 @@ def _census_people(grid: Grid) -> xr.DataArray:
     return grid.rough.isel(year=slice(1, None)).assign_coords(year=grid.periods).rename(region="origin") + 1e-6
 
 
-def _in_year(kind: Kind, year: int, kinds: Sequence[Kind], grid: Grid) -> tuple[xr.DataArray, float]:
-    """A kind's rates in one year, and whether it knows anything of that year.
+def _annual(kind: Kind, years: Sequence[int], kinds: Sequence[Kind], grid: Grid) -> tuple[Flows, xr.DataArray]:
+    """A kind's rates in each of ``years``, and its weight in them, which is next to none if it knows nothing.
 
-    A table of a shorter interval updates them by its indices of level and destination, not by its counts
-    (Rees, in Rogers 1984, section 3.2).
+    Another table updates them by its indices of level and destination, not by its counts (Rees, in Rogers 1984,
+    section 3.2). In the kind's own years, only a table of a shorter interval does.
     """
-    rates, covers = nearest_rates(kind.rates, [year]), year in kind.rates["year"]
-    guides = [other for other in kinds if other is not kind and year in other.rates["year"]]
-    if not guides or (covers and guides[0].flows.interval > kind.flows.interval):
-        return rates, 1.0 if covers else 1e-9
-    spans = [kind.span(at) for at in kind.flows.leaving["year"].values]
-    base = min(spans, key=lambda span: min(abs(year - span[0]), abs(year - span[-1])) * (year not in span))
-    people = grid.stock_at(year + 0.5).rename(region="origin")
-    now, then = ((nearest_rates(guides[0].rates, years) * people).sum(["sex", "age"]) for years in ([year], base))
-    level = ratio(now.sum("destination"), then.sum("destination"), 1.0)
-    return rates * (now + _FEW * level) / (then + _FEW), 1.0
+    rates, people = kind.nearest_rates(years), at_risk(grid, years)
+    known = xr.DataArray([1.0 if year in kind.covered else 1e-18 for year in years], {"year": list(years)}, ["year"])
+    for year in years:
+        guides = [other for other in kinds if other is not kind and year in other.covered]
+        if not guides or (year in kind.covered and guides[0].flows.interval > kind.flows.interval):
+            continue
+        base = min(map(kind.span, kind.own_years), key=lambda span: min(abs(year - other) for other in span))
+        now, then = (
+            (guides[0].nearest_rates(when).mean("year") * people.sel(year=year, drop=True)).sum(["sex", "age"])
+            for when in ([year], base)
+        )
+        level = ratio(now.sum("destination"), then.sum("destination"), 1.0)
+        rates = rates * ((now + _FEW * level) / (then + _FEW)).where(rates["year"] == year, 1.0)
+        known.loc[year] = 1.0
+    return Flows(MOVES, rates, people), known
 
 
-def _as_target(
-    kind: Kind, rates: xr.DataArray, informed: xr.DataArray, target: int, model: Model, grid: Grid
-) -> tuple[xr.DataArray, xr.DataArray]:
-    """The kind's migration as the accounts count it, and its weight before the tables' uncertainty."""
-    people = people_at(grid, [year + 0.5 for year in rates["year"].values]).assign_coords(year=rates["year"])
-    own = set(kind.flows.leaving["year"].values) if kind.flows.interval == target else set()
-    if target == MOVES:
-        weight = informed * xr.where(informed["year"].isin(list(own)), 1.0, 1 / _CONVERTED)
-        return (rates * (people + 1e-6)).reset_coords(drop=True), weight
+def _as_moves(kind: Kind, kinds: Sequence[Kind], grid: Grid) -> tuple[xr.DataArray, xr.DataArray]:
+    """The kind's migration as annual moves, and its weight before the tables' uncertainty."""
+    flows, weight = _annual(kind, range(grid.study.start, grid.study.end), kinds, grid)
+    is_own = weight["year"].isin(kind.own_years) & (kind.flows.interval == MOVES)
+    return flows.counts.reset_coords(drop=True), weight.where(is_own, weight / _CONVERTED)
 
-    rows, estimates, weights = with_age_ends(_census_people(grid)), [], []
-    for period in grid.periods:
-        during = {"year": slice(period, period + target - 1)}
-        flows = Flows(MOVES, rates.sel(during).mean("year"), people.sel(during).mean("year") + 1e-6)
-        leaving = convert_flows(flows, target, model, onto=rows)[0].reset_coords(drop=True)
-        weight = informed.sel(during).mean() / _CONVERTED * xr.ones_like(rows["age"].reset_coords(drop=True))
-        if period + target in own:
-            census = (cube.sel(year=period + target, drop=True) for cube in (kind.flows.counts, kind.flows.people))
+
+def _as_census(kind: Kind, kinds: Sequence[Kind], grid: Grid) -> tuple[xr.DataArray, xr.DataArray]:
+    """The kind's migration as each period's migrants, and its weight before the tables' uncertainty."""
+    step, rows, shares, weights = grid.study.step, _census_people(grid), [], []
+    for period in map(int, grid.periods):
+        if kind.flows.interval == step and period + step in kind.own_years:
+            census = (cube.sel(year=period + step, drop=True) for cube in (kind.flows.counts, kind.flows.people))
             moved, counted = (sum_ages(cube, grid.ages) for cube in census)
-            leaving = leaving.where(counted == 0, ratio(moved, counted))
-            # The census has only guesses for an age that it did not ask.
-            weight = xr.where(counted.any(["sex", "origin"]), 1.0, 1e-6)
-        estimates.append(leaving / leaving.sum("destination").clip(min=1.0) * rows.sel(year=period, drop=True))
+            leaving, weight = ratio(moved, counted), counted.any(["sex", "origin"]) * 1.0
+        else:
+            flows, known = _annual(kind, range(period, period + step), kinds, grid)
+            leaving = convert_flows(flows.pooled({"year"}), step, kind.model, onto=rows)[0].reset_coords(drop=True)
+            weight = known.mean() / _CONVERTED * xr.ones_like(rows["age"])
+        shares.append(leaving / leaving.sum("destination").clip(min=1.0))
         weights.append(weight)
-    estimate, weight = (xr.concat(cubes, "year").assign_coords(year=grid.periods) for cubes in (estimates, weights))
-    return estimate.reset_coords(drop=True), weight.reset_coords(drop=True)
+    share, weight = (xr.concat(cubes, "year").assign_coords(year=grid.periods) for cubes in (shares, weights))
+    return share * rows, weight
 
 
 def _average(estimates: Sequence[xr.DataArray], weights: Sequence[xr.DataArray]) -> xr.DataArray:

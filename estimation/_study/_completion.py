@@ -3,37 +3,37 @@
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import compress
 from operator import methodcaller
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from ...schemas import InputError, collect_notices
-from ...schemas._dimensions import PAIR, REGION, Whole, declare, name_cells, text_labels
+from ...schemas._dimensions import PAIR, REGION, Whole, declare, text_labels
 from ...schemas._errors import listing
-from ...schemas._notices import note, warn
+from ...schemas._notices import warn
 from ...schemas._provenance import Conflict
 from .._age_sums import age_bounds, cover_ages, sum_ages, with_age_ends
 from .._fitting import Margin, fit_margins
 from .._fitting._weighing import weigh_margins
+from ._gap_notices import explain_gaps, find_conflicts, report_conflicts
 from ._grid import Grid
 from ._parts import Part, without_triangles
 from ._priors import PriorModel, blended, carried_over
 
-_SERIOUS = 0.01
-"""The share by which a table must be changed for its conflict to be a warning."""
-
-_MODEL = "a model and the population"
-_MISSING = {"sex": "sex", "age": "age", "region": "regions", "origin": "origins", "destination": "destinations"}
+Faces: TypeAlias = Sequence[tuple[Hashable, ...]]
+"""The dimensions of each of some tables."""
 
 
 @dataclass(frozen=True)
 class Donor:
-    """Tables of another kind, whose ``faces`` may cross more dimensions. ``prior`` gives a year's, by single age."""
+    """Tables of another kind, whose ``faces`` may cross more dimensions. ``prior`` gives some years' by single age."""
 
     name: str
-    faces: Sequence[tuple[Hashable, ...]]
-    prior: Callable[[int], xr.DataArray]
+    faces: Faces
+    prior: Callable[[Sequence[int]], xr.DataArray]
 
 
 def complete(
@@ -67,34 +67,44 @@ def complete(
 
     if not all(is_full(tables) and tables[0].has("triangle") for tables in by_year.values()):
         parts = [without_triangles(part) for part in parts]
-    model, done, conflicts = PriorModel(role, parts, grid, ages, youngest), dict[int, xr.DataArray](), list[Conflict]()
-    component, lag = "migration" if role == "stayers" else role, int(model.is_census)
-    for year in sorted(years, key=lambda year: -sum(len(part.count.dims) ** 2 for part in by_year[year])):
-        tables = [part.map(methodcaller("sel", year=year, drop=True)) for part in parts if part.covers(year)]
-        estimated = [what for part in tables for what in part.estimated]
-        if is_full(tables):
-            done[year] = tables[0].count
-        else:
-            prior = model.factors(year, tables)
-            source, faces = None, [part.count.dims for part in by_year[year]]
-            richer = [other for other in done if _says_more([part.count.dims for part in by_year[other]], faces)]
-            if (nearest := min(richer, key=lambda other: (abs(other - year), other), default=None)) is not None:
-                prior = [blended(carried_over(done[nearest], model, nearest, year), prior)]
+    model, conflicts = PriorModel(role, parts, grid, ages, youngest), list[Conflict]()
+    component = "migration" if role == "stayers" else role
+    done: list[tuple[Faces, xr.DataArray]] = []
+    for alike, tables in _alike(parts, years):
+        estimated, faces = [what for part in tables for what in part.estimated], [part.count.dims for part in tables]
+        table = tables[0].count
+        if not is_full(tables):
+            prior, source = model.factors(alike, tables), None
+            if richer := [cube for theirs, cube in done if says_more(theirs, faces)]:
+                prior = [blended(carried_over(xr.concat(richer, "year"), model, alike), prior)]
                 source = "the nearest year that has it"
-            elif donor and _says_more(donor.faces, faces):
-                prior = [blended(sum_ages(donor.prior(year), ages) * (prior[0] > 0), prior)]
-                source = donor.name
-            done[year] = _fit(tables, prior).transpose(*dims)
-            conflicts += _conflicts(component, year, tables, done[year])
-            estimated += _explain(role, tables, dims, len(ages), source)
-        grid.record.estimated(component, year - lag, *estimated)
+            elif donor and says_more(donor.faces, faces):
+                prior, source = [blended(sum_ages(donor.prior(alike), ages) * (prior[0] > 0), prior)], donor.name
+            table = _fit(tables, prior)
+            conflicts += find_conflicts(component, tables, table)
+            estimated += explain_gaps(role, tables, dims, len(ages), source)
+        done.append((faces, table.reset_coords(drop=True)))
+        for year in alike:
+            grid.record.estimated(component, year - model.is_census, *estimated)
 
-    _report(conflicts, grid)
-    cube = xr.concat([done[year].reset_coords(drop=True) for year in years], "year").assign_coords(year=list(years))
+    report_conflicts(conflicts, grid)
+    cube = xr.concat([table for _, table in done], "year").sel(year=list(years))
     return with_age_ends(declare(cube, **parts[0].count.attrs))
 
 
-def _says_more(theirs: Sequence[tuple[Hashable, ...]], ours: Sequence[tuple[Hashable, ...]]) -> bool:
+def _alike(parts: Sequence[Part], years: Sequence[int]) -> list[tuple[list[int], list[Part]]]:
+    """The years that have the same tables, with those tables. The most detailed come first."""
+    groups: dict[tuple[bool, ...], list[int]] = {}
+    for year in years:
+        groups.setdefault(tuple(part.covers(year) for part in parts), []).append(year)
+    alike = [
+        (together, [part.map(methodcaller("sel", year=together)) for part in compress(parts, covering)])
+        for covering, together in groups.items()
+    ]
+    return sorted(alike, key=lambda group: -sum(len(part.count.dims) ** 2 for part in group[1]))
+
+
+def says_more(theirs: Faces, ours: Faces) -> bool:
     """Whether one set of tables crosses dimensions that none of another's does."""
     return not all(any(set(face) <= set(own) for own in ours) for face in theirs)
 
@@ -118,6 +128,8 @@ def _fit(tables: Sequence[Part], prior: Sequence[xr.DataArray]) -> xr.DataArray:
         try:
             table = fit_margins(weigh_margins(margins, doubts, prior), prior, max_sweeps=2000).table
         except InputError:
+            if len(years := tables[0].count["year"].values.tolist()) > 1:
+                return xr.concat([_fit(*_of_year(tables, prior, year)) for year in years], "year")
             # Tables that agree on every shared sum can still leave no room for each other.
             soft = [
                 replace(margin, uncertainty=0.01 * max(doubt, 0.01))
@@ -131,82 +143,13 @@ def _fit(tables: Sequence[Part], prior: Sequence[xr.DataArray]) -> xr.DataArray:
     return table
 
 
+def _of_year(tables: Sequence[Part], prior: Sequence[xr.DataArray], year: int) -> tuple[list[Part], list[xr.DataArray]]:
+    choose = methodcaller("sel", year=[year])
+    return [part.map(choose) for part in tables], [choose(cube) if "year" in cube.dims else cube for cube in prior]
+
+
 def _bounded(margin: Margin, part: Part) -> Margin:
     """Suppressed cells are free within their bounds, so that the other tables can say what they hold."""
     if part.bounds is None:
         return margin
     return replace(margin, count=margin.count.where(part.bounds[0] == part.bounds[1]), bounds=part.bounds)
-
-
-def _conflicts(component: str, year: int, tables: Sequence[Part], table: xr.DataArray) -> list[Conflict]:
-    conflicts = []
-    for part in tables:
-        used = table.sum([dim for dim in table.dims if not part.has(str(dim))])
-        used = (sum_ages(used, part.count["age"].values) if part.has("age") else used).transpose(*part.count.dims)
-        published = part.count if part.bounds is None else used.clip(*part.bounds)
-        change = abs(used - published).reset_coords(drop=True)
-        if change.sum() >= 0.5:
-            largest = change.copy(data=np.arange(change.size).reshape(change.shape) == change.values.argmax())
-            conflicts.append(
-                Conflict(
-                    year=int(year),
-                    component=component,
-                    table=part.name,
-                    published=float(published.sum()),
-                    used=float(used.sum()),
-                    changed=float(change.sum()),
-                    cell=name_cells(largest).strip("()") or "the total",
-                    cell_published=float(published.where(largest).sum()),
-                    cell_used=float(used.where(largest).sum()),
-                )
-            )
-    return conflicts
-
-
-def _report(conflicts: list[Conflict], grid: Grid) -> None:
-    grid.record.conflicts += sorted(conflicts, key=lambda conflict: conflict.year)
-    for year in sorted(
-        {conflict.year for conflict in conflicts if conflict.share > _SERIOUS and conflict.changed > 10}
-    ):
-        of_year = [conflict for conflict in conflicts if conflict.year == year]
-        changes = listing(f"{conflict.table} by {conflict.share:.1%}" for conflict in of_year)
-        warn(
-            f"The tables of {of_year[0].component} disagree in {year}. Weighing them by their uncertainty changed "
-            f"{changes}."
-        )
-    if any(conflict.share <= _SERIOUS or conflict.changed <= 10 for conflict in conflicts):
-        note(
-            f"The tables of {conflicts[0].component} differ a little where they overlap, and were weighed by their "
-            "uncertainty."
-        )
-
-
-def _explain(role: str, tables: Sequence[Part], dims: tuple[str, ...], groups: int, source: str | None) -> list[str]:
-    """What the tables left open, which the user is told too."""
-    names = listing(part.name for part in tables)
-    lacking = [_MISSING[dim] for dim in dims if not any(part.has(dim) for part in tables)]
-    if (
-        role == "migration"
-        and not any(part.has(*PAIR) for part in tables)
-        and not {"origins", "destinations"} & set(lacking)
-    ):
-        lacking.append("which origin sends to which destination")
-    if lacking and role != "stayers":
-        # A model serves births and the sexes of migrants well. Anything else shapes the findings themselves.
-        is_routine = (
-            source is not None
-            or (set(lacking) <= {"sex", "age"} and role == "births")
-            or (lacking == ["sex"] and role != "deaths")
-        )
-        (note if is_routine else warn)(
-            f"{names}: says nothing of {listing(lacking)} for {role}. That detail is from {source or _MODEL}, and is "
-            "not an "
-            "observation."
-        )
-    coarse = [part.name for part in tables if part.has("age") and part.count.sizes["age"] < groups]
-    if coarse:
-        note(f"{listing(coarse)}: the age groups were graduated, keeping each group's total.")
-    combined = not lacking and not any(part.has(*dims) for part in tables)
-    if combined:
-        note(f"The full table of {role} is the closest to its prior that agrees with {names}.")
-    return [*lacking, *["ages within groups"] * bool(coarse), *["the full table from its margins"] * combined]

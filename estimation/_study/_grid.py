@@ -1,5 +1,6 @@
 """The study's periods, ages, sexes and regions, and the stocks on them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -77,13 +78,12 @@ class Grid:
     def unrecorded(self) -> "Grid":
         return replace(self, record=Record(self.study))
 
-    def stock_at(self, time: float) -> xr.DataArray:
-        """A rough stock in single ages, at any time. Outside the study it is the nearest."""
-        index, part = divmod((min(max(time, self.study.start), self.study.end) - self.study.start) / self.study.step, 1)
-        before, after = (
-            self._single_ages.isel(year=min(at, len(self.periods)), drop=True) for at in (int(index), int(index) + 1)
-        )
-        return before * (1 - part) + after * part
+    def stocks_in(self, years: Sequence[int], part: float = 0.0) -> xr.DataArray:
+        """Rough stocks in single ages, ``part`` of a year into each of ``years``. Outside the study, the nearest."""
+        stocks = self._single_ages.transpose("year", ...)
+        weights = [np.interp(np.add(years, part), stocks["year"], unit) for unit in np.eye(stocks.sizes["year"])]
+        labels = {dim: list(years) if dim == "year" else stocks[dim].values for dim in stocks.dims}
+        return xr.DataArray(np.tensordot(np.array(weights), stocks.values, (0, 0)), labels, stocks.dims)
 
 
 def make_grid(stocks: Part, study: Study) -> Grid:

@@ -4,8 +4,9 @@ A kind that lacks ages or streams takes them from the others.
 """
 
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import xarray as xr
@@ -21,7 +22,7 @@ from .._conversion._forward import MOVES, PARAMETERS, Model
 from .._conversion._tables import Flows
 from .._schedules import RogersCastro
 from ._census import check_stayers
-from ._completion import Donor, complete
+from ._completion import Donor, complete, says_more
 from ._grid import Grid
 from ._migration import full_census, movers
 from ._parts import Part
@@ -32,40 +33,71 @@ _OVERLAP = 0.6
 
 @dataclass(frozen=True)
 class Kind:
-    """The tables of one interval. ``flows`` is by their own years, and ``rates`` by the years that they cover."""
+    """The tables of one interval, as ``flows`` by their own years. ``shape`` is an age schedule for their rates."""
 
     parts: Sequence[Part]
     flows: Flows
-    rates: xr.DataArray
+    model: Model
+    shape: Vector
 
     @property
     def name(self) -> str:
         return listing(part.name for part in self.parts)
 
+    @property
+    def own_years(self) -> list[int]:
+        return [int(year) for year in self.flows.leaving["year"].values]
+
+    @cached_property
+    def covered(self) -> list[int]:
+        return sorted({year for own in self.own_years for year in self.span(own)})
+
     def span(self, year: int) -> range:
         return _span(self.flows.interval, year)
+
+    @cached_property
+    def rates(self) -> xr.DataArray:
+        """Annual rates by single age in the years that the tables cover."""
+        if self.flows.interval == MOVES:
+            return self.flows.leaving
+        single = with_age_ends(xr.DataArray(0.0, {"age": np.arange(len(self.shape))}, ["age"]))
+        rates, residual = convert_flows(self.flows, MOVES, self.model, onto=single, shape=self.shape)
+        if (share := residual_share(self.flows, residual)) > 0.005:
+            note(f"{self.name}: no smooth annual rates give it exactly. Those used miss {share:.1%} of its migrants.")
+        annual = [[own for own in self.own_years if year in self.span(own)] for year in self.covered]
+        return xr.concat([rates.sel(year=own).mean("year") for own in annual], "year").assign_coords(year=self.covered)
+
+    def nearest_rates(self, years: Sequence[int]) -> xr.DataArray:
+        return self.rates.sel(year=list(years), method="nearest").assign_coords(year=list(years))
 
 
 def _span(interval: int, year: int) -> range:
     return range(year, year + 1) if interval == MOVES else range(year - interval, year)
 
 
-def link_kinds(by_interval: Mapping[int, Sequence[Part]], grid: Grid) -> tuple[list[Kind], Model]:
-    """Every kind with its rates, and the model that links them. Rates follow the model, so they are made twice."""
+def link_kinds(by_interval: Mapping[int, Sequence[Part]], grid: Grid) -> list[Kind]:
+    """Every kind, from the shortest interval up, with the model that links them."""
     settings = grid.study.conversion
     model = make_model(settings.method, settings.parameter)
-    if len(by_interval) > 1:
-        # This first round only finds donors and the calibration, so nothing of it is told or recorded.
-        with collect_notices():
-            draft = _complete_all(by_interval, model, grid.unrecorded(), [])
-        if settings.parameter is None and model.method in PARAMETERS:
-            model = _calibrated(draft, model)
-        kinds = _complete_all(by_interval, model, grid, draft)
-    else:
-        kinds = _complete_all(by_interval, model, grid, [])
+    faces = [[part.count.dims for part in parts] for parts in by_interval.values()]
+    lends = any(says_more(theirs, ours) for theirs in faces for ours in faces)
+    # What one kind lends another depends on the calibration, and that on the loan. So a draft, untold, comes first.
+    with collect_notices() if lends else nullcontext():
+        kinds = _complete_all(by_interval, model, grid.unrecorded() if lends else grid, [])
+    if settings.parameter is None and model.method in PARAMETERS:
+        model = _calibrated(kinds, model)
     if model.parameter is None:
         note(f'Migration was converted by the method "{model.method}", uncalibrated, with its usual settings.')
-    return kinds, model
+    kinds = [replace(kind, model=model) for kind in kinds]
+    kinds = _complete_all(by_interval, model, grid, kinds) if lends else kinds
+
+    # Within a census's wide cohorts, a register's ages are a better guide than the fundamental schedule.
+    first = kinds[0]
+    if first.flows.interval > 1 or not any(part.has("age") for part in first.parts):
+        return kinds
+    rates = first.rates.mean(["year", "sex", *PAIR]).values
+    shape = rates + 0.1 * first.shape * rates.sum() / first.shape.sum() + 1e-12
+    return [first, *(replace(kind, shape=shape) for kind in kinds[1:])]
 
 
 def _complete_all(
@@ -75,73 +107,48 @@ def _complete_all(
         return max((len(part.count.dims), part.count.sizes.get("age", 0)) for part in by_interval[interval])
 
     kinds: dict[int, Kind] = {kind.flows.interval: kind for kind in draft}
+    shape = RogersCastro().rates(range(grid.ages[-1] + 1)).values
     for interval in sorted(by_interval, key=detail, reverse=True):
-        other = max((other for other in kinds if other != interval), key=detail, default=None)
-        kinds[interval] = _complete_kind(
-            by_interval[interval], interval, None if other is None else kinds[other], model, grid
+        donor = None
+        if others := [other for other in kinds if other != interval]:
+            lender = kinds[max(others, key=detail)]
+            faces = [part.count.dims for part in lender.parts]
+            donor = Donor(lender.name, faces, partial(_prior, lender, interval, grid))
+        kinds[interval] = Kind(
+            by_interval[interval], _flows(by_interval[interval], interval, donor, grid), model, shape
         )
     return [kinds[interval] for interval in sorted(kinds)]
 
 
-def _complete_kind(parts: Sequence[Part], interval: int, other: Kind | None, model: Model, grid: Grid) -> Kind:
+def _flows(parts: Sequence[Part], interval: int, donor: Donor | None, grid: Grid) -> Flows:
     years = sorted({int(year) for part in parts for year in part.count["year"].values})
-    donor = None
-    if other is not None:
-        faces = [part.count.dims for part in other.parts]
-        donor = Donor(other.name, faces, partial(_prior, other, interval, model, grid))
     if interval == MOVES:
         counts = complete("migration", movers(parts, grid), years, grid, single_ages=True, donor=donor)
-        people = people_at(grid, [year + 0.5 for year in years]).assign_coords(year=years)
-        flows = Flows(MOVES, with_age_ends(ratio(counts, people + 1e-6).clip(max=10.0)), people)
-        return Kind(parts, flows, flows.leaving)
+        people = at_risk(grid, years)
+        return Flows(MOVES, with_age_ends(counts / people), people)
 
     census, name = full_census(parts, years, grid, donor), listing(part.name for part in parts)
     moved, people = off_diagonal(census), census.sum("destination")
-    for year in years:
-        end = sum_ages(grid.stock_at(year), census["age"].values)
-        if (census - moved).sel(year=year).any():
-            check_stayers(census.sel(year=year, drop=True), end, end, f"{name}, {year}")
-        else:
-            asked = moved.sel(year=year, drop=True).any(["sex", *PAIR]) | (end["age"] >= interval)
-            people.loc[{"year": year}] = np.maximum(
-                end.rename(region="origin") * asked, people.sel(year=year, drop=True)
-            )
-    flows = Flows(interval, ratio(moved, people), people)
-    single = with_age_ends(xr.DataArray(0.0, {"age": np.arange(grid.ages[-1] + 1)}, ["age"]))
-    rates, residual = convert_flows(flows, MOVES, model, onto=single, shape=_shape(other, single.size))
-    if (share := residual_share(flows, residual)) > 0.005:
-        note(
-            f"{name}: no smooth annual rates give it exactly. Those that were used miss it by {share:.1%} of its "
-            "migrants."
-        )
-    covered = sorted({year for census_year in years for year in _span(interval, census_year)})
-    annual = [rates.sel(year=[at for at in years if year in _span(interval, at)]).mean("year") for year in covered]
-    return Kind(parts, flows, xr.concat(annual, "year").assign_coords(year=covered))
+    stocks = sum_ages(grid.stocks_in(years), census["age"].values)
+    has_stayers = (census - moved).any(["sex", "age", *PAIR])
+    for year in np.array(years)[has_stayers.values]:
+        end = stocks.sel(year=year, drop=True)
+        check_stayers(census.sel(year=year, drop=True), end, end, f"{name}, {year}")
+    asked = moved.any(["sex", *PAIR]) | (stocks["age"] >= interval)
+    people = people.where(has_stayers, (stocks.rename(region="origin") * asked).clip(min=people))
+    return Flows(interval, ratio(moved, people), people)
 
 
-def _shape(other: Kind | None, size: int) -> Vector:
-    """The age schedule within a census's wide cohorts: a register's if it has ages, or else the fundamental one."""
-    standard = RogersCastro().rates(range(size)).values
-    if other is None or other.flows.interval > 1 or not any(part.has("age") for part in other.parts):
-        return standard
-    rates = other.rates.mean(["year", "sex", *PAIR]).values
-    shape: Vector = rates + 0.1 * standard * rates.sum() / standard.sum() + 1e-12
-    return shape
+def at_risk(grid: Grid, years: Sequence[int]) -> xr.DataArray:
+    """Mid-year stocks. At least half a person keeps a rate finite where somebody moved from an empty cell."""
+    return grid.stocks_in(years, 0.5).rename(region="origin").clip(min=0.5)
 
 
-def people_at(grid: Grid, times: Sequence[float]) -> xr.DataArray:
-    return xr.concat([grid.stock_at(time) for time in times], "year").rename(region="origin")
-
-
-def nearest_rates(rates: xr.DataArray, years: Sequence[int]) -> xr.DataArray:
-    return rates.sel(year=list(years), method="nearest").mean("year")
-
-
-def _prior(donor: Kind, interval: int, model: Model, grid: Grid, year: int) -> xr.DataArray:
-    """What the donor's rates would have put in a table of ``interval`` for ``year``, by single age."""
-    rates, people = nearest_rates(donor.rates, _span(interval, year)), grid.stock_at(year).rename(region="origin")
-    leaving = rates if interval == MOVES else convert_flows(Flows(MOVES, rates, people), interval, model)[0]
-    return (leaving * people).reset_coords(drop=True)
+def _prior(lender: Kind, interval: int, grid: Grid, years: Sequence[int]) -> xr.DataArray:
+    """What the lender's rates would have put in tables of ``interval`` for ``years``, by single age."""
+    means = [lender.nearest_rates(_span(interval, year)).mean("year") for year in years]
+    flows = Flows(MOVES, xr.concat(means, "year").assign_coords(year=list(years)), at_risk(grid, years))
+    return (convert_flows(flows, interval, lender.model)[0] * flows.people).reset_coords(drop=True)
 
 
 def _calibrated(kinds: Sequence[Kind], model: Model) -> Model:
@@ -149,16 +156,14 @@ def _calibrated(kinds: Sequence[Kind], model: Model) -> Model:
     for short, long in (
         (short, long) for short in kinds for long in kinds[::-1] if short.flows.interval < long.flows.interval
     ):
-        covered = set(short.rates["year"].values)
+        covered = set(short.covered)
         censuses = [
-            year
-            for year in long.flows.leaving["year"].values
-            if len(covered & set(long.span(year))) >= _OVERLAP * long.flows.interval
+            year for year in long.own_years if len(covered & set(long.span(year))) >= _OVERLAP * long.flows.interval
         ]
         if not censuses:
             continue
         years = sorted(covered & {year for census in censuses for year in long.span(census)})
-        own = [year for year in short.flows.leaving["year"].values if set(short.span(year)) & set(years)]
+        own = [year for year in short.own_years if set(short.span(year)) & set(years)]
         pair = [
             replace(kind.flows, leaving=kind.flows.leaving.sel(year=at), people=kind.flows.people.sel(year=at))
             for kind, at in ((short, own), (long, censuses))

@@ -42,20 +42,20 @@ class PriorModel:
     def is_census(self) -> bool:
         return bool(self.parts[0].count.attrs["concept"] == "transition")
 
-    def expected(self, year: int) -> xr.DataArray:
-        """Counts by sex, single age and place, at an arbitrary level."""
-        people = self.grid.stock_at(year + (0.0 if self.is_census else 0.5)) + _TRACE
+    def expected(self, years: Sequence[int]) -> xr.DataArray:
+        """Counts by year, sex, single age and place, at an arbitrary level."""
+        people = self.grid.stocks_in(years, 0.0 if self.is_census else 0.5) + _TRACE
         if self.role == "births" and "female" in people["sex"]:
             boys = self.grid.study._stated("births", "sex_ratio")
             people = people.sel(sex="female", drop=True) * xr.where(people["sex"] == "male", boys, 1.0)
         elif self.role == "immigration":
-            people = people.sum("region") * people.sum(["sex", "age"]) / people.sum()
+            people = people.sum("region") * people.sum(["sex", "age"]) / people.sum(["sex", "age", "region"])
         schedule = xr.DataArray(self._schedule, {"age": people["age"].values}, ["age"])
         return (people * schedule.where(schedule["age"] >= self.youngest, 0.0)).rename(region=self.place)
 
-    def factors(self, year: int, parts: Sequence[Part]) -> list[xr.DataArray]:
-        """Factors of the prior for one year's tables. Graduation gives the shape within their age groups."""
-        expected = self.expected(year)
+    def factors(self, years: Sequence[int], parts: Sequence[Part]) -> list[xr.DataArray]:
+        """Factors of the prior for years that have the same tables. Graduation shapes their age groups."""
+        expected = self.expected(years)
         aged = sorted((part for part in parts if part.has("age")), key=lambda part: -part.count.sizes["age"])
         for part in aged[:1]:
             expected = self._bend(expected, part.count, ("sex",))
@@ -63,7 +63,7 @@ class PriorModel:
             expected = self._bend(expected, part.count, ("sex", self.place))
         factors = [sum_ages(expected, self.ages)]
         if self.role == "migration":
-            size = self.grid.stock_at(year).sum(["sex", "age"]) + _TRACE
+            size = self.grid.rough.sum(["year", "sex", "age"]) + _TRACE
             factors.append(
                 off_diagonal(
                     xr.ones_like(size).rename(region="origin") * size.rename(region="destination") / size.sum()
@@ -76,7 +76,7 @@ class PriorModel:
         return factors
 
     def _bend(self, expected: xr.DataArray, published: xr.DataArray, by: tuple[str, ...]) -> xr.DataArray:
-        counts = published.sum([dim for dim in published.dims if dim not in ("age", *by)])
+        counts = published.sum([dim for dim in published.dims if dim not in ("year", "age", *by)])
         if counts.sizes["age"] == len(self.ages):
             return expected
         exposure = expected.sum([dim for dim in expected.dims if dim not in counts.dims])
@@ -110,7 +110,7 @@ class PriorModel:
         counts = finest.sum([dim for dim in finest.dims if dim != "age"]).sel(age=slice(self.youngest, None))
         if counts.size < 13 or counts.min() < 10:
             return None
-        exposure = self.grid.stock_at(float(finest["year"].mean())).sum(["sex", "region"]) + _TRACE
+        exposure = self.grid.stocks_in(finest["year"].values.tolist(), 0.5).sum(["year", "sex", "region"]) + _TRACE
         with collect_notices():
             return fit_schedule(counts, exposure, parameters=11).schedule
 
@@ -132,10 +132,11 @@ def model_fertility(age: Vector, mean_age: float) -> Vector:
     return density
 
 
-def carried_over(table: xr.DataArray, model: PriorModel, then: int, now: int) -> xr.DataArray:
-    """Another year's table at this year's population."""
-    before, after = (sum_ages(model.expected(year), model.ages) for year in (then, now))
-    return table * ratio(after, before).clip(0.2, 5.0)
+def carried_over(tables: xr.DataArray, model: PriorModel, years: Sequence[int]) -> xr.DataArray:
+    """For each of ``years``, the nearest year's table at that year's population."""
+    nearest = tables.sortby("year").sel(year=list(years), method="nearest")
+    before, after = (sum_ages(model.expected(when), model.ages) for when in (nearest["year"].values.tolist(), years))
+    return nearest.assign_coords(year=list(years)) * ratio(after, before.assign_coords(year=list(years))).clip(0.2, 5.0)
 
 
 def blended(table: xr.DataArray, factors: Sequence[xr.DataArray]) -> xr.DataArray:
