@@ -36,8 +36,8 @@ def age_groups(labels: Mapping[str, AgeRows], name: str, request: Request) -> di
             fix = "Leave out the wider one" if end > later else "Add the missing ages, with zeros if need be"
             raise InputError(
                 f"{name}, rows {labels[label].first} and {labels[next_label].first}: the ages "
-                f'"{age_label(start, end)}" '
-                f'and "{age_label(later, later_end)}" {fault}.\n{fix}, or correct a label{request.under("recode.age")}.'
+                f'"{age_label(start, end)}" and "{age_label(later, later_end)}" {fault}.\n'
+                f"{fix}, or correct a label{request.under('recode.age')}."
             )
     return dict(sorted((filled | {start: end for start, end, _ in groups}).items()))
 

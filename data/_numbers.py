@@ -79,8 +79,7 @@ def parse_count(
         raise ValueError(
             f"{what}, and is never taken for zero.\n"
             f'Give its bounds under [{request.section}.suppressed], as "{text}" = [1, 5]; [0, inf] if it may be '
-            "anything; "
-            "or [0, 0] if it means nobody."
+            "anything; or [0, 0] if it means nobody."
         )
     number = _bare(text)
     if not _NUMBER[decimal].fullmatch(number):

@@ -101,17 +101,20 @@ def ungroup(totals: Array, exposure: Array, firsts: Whole, infants: bool) -> Arr
 
     crude = np.log((totals + 0.5) / (exposure @ member.T + 0.5 / np.exp(level))) - level
     log_rate = crude[:, group]
+    rows = np.flatnonzero(totals.any(axis=1))
     for _ in range(_ROUNDS):
-        single = exposure * np.exp(level + log_rate)
+        single = exposure[rows] * np.exp(level[rows] + log_rate[rows])
         expected = np.maximum(single @ member.T, 1e-12)
-        shares = member * single[:, None, :] / expected[:, :, None]
-        working = np.einsum("nga,na->ng", shares, log_rate) + np.minimum(totals / expected - 1, 3.0)
+        within = single / expected[:, group]
+        shares = member * within[:, None, :]
+        working = (within * log_rate[rows]) @ member.T + np.minimum(totals[rows] / expected - 1, 3.0)
         cross = shares @ covariance
         noise = np.eye(len(firsts)) * (1 / expected + 1e-7)[:, :, None]
         loads = np.linalg.solve(cross @ shares.transpose(0, 2, 1) + noise, working[:, :, None])
-        step = np.clip((loads * cross).sum(axis=1), -50, 50) - log_rate
-        log_rate = log_rate + step
-        if abs(step * shares.sum(axis=1) * (totals > 0)[:, group]).max() < 1e-5:
+        step = np.clip((loads * cross).sum(axis=1), -50, 50) - log_rate[rows]
+        log_rate[rows] += step
+        rows = rows[abs(step * within * (totals[rows] > 0)[:, group]).max(axis=1) > 1e-5]
+        if not rows.size:
             break
     single = exposure * np.exp(log_rate)
     graduated: Array = single * divide(totals, single @ member.T)[:, group]

@@ -75,8 +75,7 @@ def calibrate_flows(
     elif abs(float(expected.sum() / observed.sum()) - 1) > 0.05:
         warn(
             f'The method "{method}" cannot link the two tables: at its best it gives {float(expected.sum()):,.0f} '
-            "migrants "
-            f"where there are {float(observed.sum()):,.0f}. Check what each table counts."
+            f"migrants where there are {float(observed.sum()):,.0f}. Check what each table counts."
         )
     for dims, lasting in [(("age",), 1.0)] * by_age + [(PAIR, 0.5)] * by_stream:
         others = [dim for dim in observed.dims if dim not in dims]
@@ -124,7 +123,7 @@ def _best(method: Method, low_intensity: float, deviance: Callable[[Model], floa
         return deviance(at(point))
 
     bounds = (least, most) if method == "return" else (float(np.log(least)), float(np.log(most)))
-    return at(float(minimize_scalar(cost, bounds=bounds, method="bounded", options={"xatol": 1e-6}).x))
+    return at(float(minimize_scalar(cost, bounds=bounds, method="bounded", options={"xatol": 2e-5}).x))
 
 
 def _shrunk(observed: xr.DataArray, expected: xr.DataArray) -> xr.DataArray:

@@ -201,8 +201,8 @@ def _report_embeddability(flows: Flows) -> None:
         place = f" at {name_cells(~test['embeddable'])}" if test["embeddable"].dims else ""
         warn(
             f"The table is not embeddable{place}: no constant rates give it, and its logarithm has annual rates down "
-            "to "
-            f"{float(test['most_negative'].min()):.2g}. It was repaired by holding those at 0 and fitting the others."
+            f"to {float(test['most_negative'].min()):.2g}. It was repaired by holding those at 0 and fitting the "
+            "others."
         )
 
 

@@ -149,8 +149,7 @@ def name_margins(margins: Iterable[xr.DataArray | Margin | NetMigration]) -> lis
         if isinstance(margin, Margin) and not _is_well_formed(margin):
             raise InputError(
                 f"{name}: uncertainty must be one number from 0 up, bounds two numbers or cubes (inf for no limit), "
-                "and "
-                "groups must map each of the table's labels, in one of the margin's dimensions, to its group."
+                "and groups must map each of the table's labels, in one of the margin's dimensions, to its group."
             )
         named.append((name, margin))
     if not named:
@@ -202,8 +201,7 @@ def _warn_of_free_cells(layout: Layout, prior: Sequence[Factor], targets: Sequen
         labels = {dim: index for axis, (dim, index) in enumerate(layout.labels.items()) if axis in axes}
         warn(
             f"No margin says anything of some cells at {name_cells(xr.DataArray(free, labels, list(labels)))}. They "
-            "hold "
-            "the prior's own value, which is a guess. Add a margin that covers them, such as the total."
+            "hold the prior's own value, which is a guess. Add a margin that covers them, such as the total."
         )
 
 

@@ -85,8 +85,7 @@ def explain_gaps(
         )
         (note if is_routine else warn)(
             f"{names}: says nothing of {listing(lacking)} for {role}. That detail is from {source or _MODEL}, and is "
-            "not an "
-            "observation."
+            "not an observation."
         )
     coarse = [part.name for part in tables if part.has("age") and part.count.sizes["age"] < groups]
     if coarse:
