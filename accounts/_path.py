@@ -84,16 +84,16 @@ def solve_mean_stock(start: Vector, inflow: Vector, moves: Matrix, losses: Vecto
     weight = (start + arrivals) / (start + arrivals - exits)
     first = np.log(lone_mean_stock(start, arrivals, exits))
 
-    def residual(log_mean: Vector) -> Vector:
+    def misses(log_mean: Vector) -> tuple[Vector, Vector]:
+        """The logarithms of the path's mean over Y, and of its end over the end stock."""
         mean = np.exp(log_mean)
-        implied = follow_path(start, inflow, moves / mean[:, None], losses / mean)[1]
-        gap: Vector = np.log(np.maximum(implied, 1e-300) / mean)
-        return gap
+        end, implied = np.maximum(follow_path(start, inflow, moves / mean[:, None], losses / mean), 1e-300)
+        return np.log(implied / mean), np.log(end / (start + arrivals - exits))
 
     best = point = first
     least, anderson = np.inf, Anderson(len(start))
     for _ in range(_ROUNDS):
-        gap = residual(point)
+        gap = misses(point)[0]
         size = float(np.max(abs(gap) / np.maximum(1e-12 / weight, 4e-15), initial=0.0))
         if size < least:
             best, least = point, size
@@ -107,12 +107,12 @@ def solve_mean_stock(start: Vector, inflow: Vector, moves: Matrix, losses: Vecto
 
     from scipy.optimize import least_squares  # slow to import, and seldom needed
 
-    def misplaced(log_mean: Vector) -> Vector:
-        people: Vector = weight * residual(log_mean)
-        return people
+    def both(log_mean: Vector) -> Vector:
+        """Near extinction the mean hardly responds to Y, while the end stock is proportional to it."""
+        return np.concatenate(misses(log_mean))
 
     fit = least_squares(
-        misplaced,
+        both,
         first,
         bounds=(first - _REACH, first + _REACH),
         xtol=1e-15,

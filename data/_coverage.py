@@ -22,7 +22,7 @@ def stated(cube: xr.DataArray | xr.Dataset, dim: str) -> list[str]:
 
 
 def check_stocks(cube: xr.Dataset, reading: Reading, study: Study, problems: Problems) -> None:
-    name, cube = study.population.path, cube.sel({dim: stated(cube, str(dim)) for dim in cube.dims})
+    name, cube = study.population._name, cube.sel({dim: stated(cube, str(dim)) for dim in cube.dims})
     years = cube["year"].values
     if absent := sorted(set(range(years[0], years[-1], study.step)) - set(years)):
         problems.add(
@@ -36,7 +36,7 @@ def check_stocks(cube: xr.Dataset, reading: Reading, study: Study, problems: Pro
             f"{name}: lacks the stock of {study.end if later else study.start}, which was built from "
             f"the events, while its stock of {listing(unused)} was not used. Check start and end."
         )
-    if (holes := cube["rows"] == 0).any():
+    if (holes := ~cube["has_row"]).any():
         problems.add(f"{name}: has no row for {name_cells(holes)}.\n{_advice_on_holes(holes)}")
     first, last, end = int(cube["age"][0]), int(cube["age"][-1]), float(cube["age_end"][-1])
     if first != 0:
@@ -66,15 +66,18 @@ def _check_for_national_rows(stocks: xr.DataArray, name: str, problems: Problems
     is_sum = abs(stocks - others).sum(cells) < 0.001 * stocks.sum(cells)
     if stocks.sizes["region"] > 2 and int(is_sum.sum()) == 1:
         region = stocks["region"].values[is_sum.values][0]
-        problems.add(
-            f'{name}: region "{region}" is the sum of all the others, so everybody would be counted twice.\n'
+        # Among a few regions it may be chance.
+        (problems.add if stocks.sizes["region"] > 4 else warn)(
+            f'{name}: region "{region}" is the sum of all the others, as if everybody were counted twice.\n'
             f'Add region = "{region}" under [population.exclude], and under the other tables that have it.'
         )
 
 
 def check_events(cube: xr.Dataset, name: str, population: Source, problems: Problems) -> None:
     regions = stated(population.count, "region")
-    rows = [cube["rows"].sum(set(cube.dims) - {dim}).sel({dim: regions}).values for dim in PLACES if dim in cube.dims]
+    rows = [
+        cube["has_row"].any(set(cube.dims) - {dim}).sel({dim: regions}).values for dim in PLACES if dim in cube.dims
+    ]
     if rows and (absent := [region for region, count in zip(regions, np.sum(rows, axis=0), strict=True) if not count]):
         problems.add(
             f"{name}: has no row for the region {quoted(absent)}, which is in {population.name}.\n"
@@ -89,15 +92,19 @@ def check_events(cube: xr.Dataset, name: str, population: Source, problems: Prob
             "Add the missing rows, or choose the same sex in every table with filter."
         )
     else:
-        _warn_of_missing_blocks(cube[["rows", "lower"]].sel({dim: stated(cube, str(dim)) for dim in cube.dims}), name)
+        _warn_of_missing_blocks(
+            cube[["has_row", "lower"]].isel({dim: slice(len(stated(cube, str(dim)))) for dim in cube.dims}), name
+        )
 
 
 def _warn_of_missing_blocks(cube: xr.Dataset, name: str) -> None:
     """An absent row is zero, but a block that other years fill is more likely lost. The widest one is named."""
+    if cube.sizes["year"] == 1 and "triangle" not in cube.dims:
+        return
     dims = [str(dim) for dim in cube.dims if dim != "year"]
     for kept in (kept for size in sorted({1, 2, len(dims)}) for kept in combinations(dims, size)):
         blocks = cube.sum([dim for dim in dims if dim not in kept])
-        present = blocks["rows"] > 0
+        present = blocks["has_row"] > 0
         among = ["year", "triangle"] if kept == ("triangle",) else ["year"]
         missing = ~present & (blocks["lower"].sum(among) >= _MANY * present.sum(among).clip(min=1))
         if missing.any():

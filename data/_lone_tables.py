@@ -9,19 +9,22 @@ import xarray as xr
 from ..schemas import InputError
 from ..schemas._dimensions import PAIR
 from ..schemas._study import Table
-from ._cube import to_cube
-from ._plain import read_plain
-from ._request import Request
+from ._reader._cube import to_cube
+from ._reader._plain import read_plain
+from ._reader._request import Request
 from ._result_tables import to_long, write_table
 
-_COLUMNS = ("year", "region", *PAIR, "sex", "age")
+COLUMNS = ("year", "region", *PAIR, "sex", "age")
+
+
+def lone_request(*, signed: bool = False) -> Request:
+    return Request(optional=COLUMNS, signed=signed, keeps_others=True)
 
 
 def read_lone_table(path: Path, *, signed: bool = False) -> xr.Dataset:
     """The ``lower`` and ``upper`` bound of each cell. An absent row is zero, and a mark or a blank is unknown."""
-    request = Request(optional=_COLUMNS, signed=signed)
-    plain, _ = read_plain(Table(path=str(path)), Path(), request)
-    return to_cube(plain, str(path), request)[["lower", "upper"]]
+    request = lone_request(signed=signed)
+    return to_cube(read_plain(Table(path=(str(path),)), Path(), request), request)[["lower", "upper"]]
 
 
 def check_output(out: Path, inputs: Iterable[Path]) -> None:
@@ -35,7 +38,7 @@ def write_lone_table(cubes: xr.Dataset, out: Path) -> Path:
     """Write every cell as a row. The file appears whole or not at all."""
     if not cubes.dims:
         raise InputError("The tables hold only totals, so there is no table to write.\nGive one with detail.")
-    dims = sorted(map(str, cubes.dims), key=lambda dim: _COLUMNS.index(dim) if dim in _COLUMNS else len(_COLUMNS))
+    dims = sorted(map(str, cubes.dims), key=lambda dim: COLUMNS.index(dim) if dim in COLUMNS else len(COLUMNS))
     target = out.resolve()
     with tempfile.TemporaryDirectory(dir=target.parent, prefix=".popledger-") as scratch:
         written = write_table(to_long(cubes, tuple(dims)), Path(scratch) / target.name)

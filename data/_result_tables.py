@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 import pandas as pd
@@ -90,6 +91,11 @@ def write_table(table: pd.DataFrame, path: Path) -> Path:
     if len(table) > LARGEST_CSV:
         pyarrow.parquet.write_table(pa.Table.from_pandas(table, preserve_index=False), path.with_suffix(".parquet"))
         return path.with_suffix(".parquet")
+    write_csv(table, path)
+    return path
+
+
+def write_csv(table: pd.DataFrame, out: Path | BinaryIO) -> None:
     columns, plain = {}, True
     for name, column in table.items():
         if isinstance(column.dtype, pd.CategoricalDtype):
@@ -98,6 +104,9 @@ def write_table(table: pd.DataFrame, path: Path) -> Path:
             columns[name] = pa.DictionaryArray.from_arrays(column.cat.codes.to_numpy(), pa.array(labels, pa.string()))
         else:
             columns[name] = pa.array(column, from_pandas=True)
-    options = pyarrow.csv.WriteOptions(quoting_style="none" if plain else "needed", quoting_header="none")
-    pyarrow.csv.write_csv(pa.table(columns), path, options)
-    return path
+    headings = [f"'{name}" if looks_like_formula(str(name)) else str(name) for name in columns]
+    plain_header = not re.search(r'[",;\n\r]', "".join(headings))
+    options = pyarrow.csv.WriteOptions(
+        quoting_style="none" if plain else "needed", quoting_header="none" if plain_header else "needed"
+    )
+    pyarrow.csv.write_csv(pa.table(list(columns.values()), headings), out, options)

@@ -1,5 +1,9 @@
 """Reads the tables of a study."""
 
+from dataclasses import replace
+
+import numpy as np
+
 from ..schemas import InputError, Sources, Study
 from ..schemas._cubes import cube_schema
 from ..schemas._dimensions import NOT_STATED, PAIR
@@ -7,9 +11,10 @@ from ..schemas._errors import Problems, listing
 from ..schemas._stages import Source
 from ..schemas._study import EventTable, MigrationTable, Table
 from ._coverage import check_events, check_stocks, check_years, stated, warn_of_twins
-from ._cube import to_cube
-from ._plain import read_plain
-from ._request import Request
+from ._reader._cube import to_cube
+from ._reader._grid import labels_of
+from ._reader._plain import read_plain
+from ._reader._request import Request
 
 
 def read_sources(study: Study) -> Sources:
@@ -53,6 +58,10 @@ def _request(role: str, table: Table, study: Study, population: Source | None) -
             section=role, required=("year", "region", "age"), optional=("sex",), years=years, step=study.step
         )
     is_census = isinstance(table, MigrationTable) and table.concept == "transition"
+    if role == "migration" and not is_census:
+        # A register is calibrated on all the years of a census, which may reach outside the study.
+        beyond = max((other.interval or 1) for other in study.migration) - 1
+        years = range(years.start - beyond, years.stop + beyond)
     return Request(
         section=role,
         required=("year",),
@@ -64,7 +73,7 @@ def _request(role: str, table: Table, study: Study, population: Source | None) -
         ),
         years=sorted({year + shift for year in years for shift in table._weights()}),
         regions=stated(population.count, "region") if population else None,
-        regions_from=study.population.path,
+        regions_from=study.population._name,
         excluded=[label for labels in study.population.exclude.values() for label in labels],
         step=study.step,
         open_age=min(int(population.count["age"].max()), study.open_age or 999) if population else 0,
@@ -73,19 +82,20 @@ def _request(role: str, table: Table, study: Study, population: Source | None) -
 
 def _read_source(role: str, table: Table, study: Study, population: Source | None) -> Source:
     request = _request(role, table, study, population)
-    plain, reading = read_plain(table, study.folder, request)
-    plain = plain.drop(columns=[dim for dim in plain.columns[:-2] if (plain[dim] == NOT_STATED).all()])
-    if lacking := [dim for dim in request.required if dim not in plain]:
+    plain = read_plain(table, study.folder, replace(request, download=study.download))
+    unstated = [dim for dim in plain.dims if labels_of(plain.rows[dim]) == [NOT_STATED]]
+    plain, reading = replace(plain, rows=plain.rows.drop(columns=unstated)), plain.reading
+    if lacking := [dim for dim in request.required if dim not in plain.dims]:
         raise InputError(
-            f"{table.path}: has no detail by {listing(lacking)}.\nUse a table that has, or mend its filter."
+            f"{plain.name}: has no detail by {listing(lacking)}.\nUse a table that has, or mend its filter."
         )
-    cube = to_cube(plain, table.path, request)
+    cube = to_cube(plain, request)
 
     problems = Problems()
     if role == "population":
         check_stocks(cube, reading, study, problems)
     elif population is not None:
-        check_events(cube, table.path, population, problems)
+        check_events(cube, table._name, population, problems)
     problems.raise_any()
 
     kind: dict[str, object] = {}
@@ -93,7 +103,11 @@ def _read_source(role: str, table: Table, study: Study, population: Source | Non
         kind = {"concept": "transition", "interval": table.interval, "age_at": "end"}
     elif isinstance(table, EventTable):
         kind = {"concept": "movement", "interval": 1, "age_at": "event"}
-    known = cube["lower"] == cube["upper"]
-    count = cube["lower"].where(known).rename("count").assign_attrs(kind)
-    cube_schema(*request.required, unknown=True).verify(count, table.path)
-    return Source(role, table, count, None if known.all() else (cube["lower"], cube["upper"]), reading)
+    is_known = np.may_share_memory(cube["lower"].values, cube["upper"].values) or cube["lower"].equals(cube["upper"])
+    count = (
+        (cube["lower"] if is_known else cube["lower"].where(cube["lower"] == cube["upper"]))
+        .rename("count")
+        .assign_attrs(kind)
+    )
+    cube_schema(*request.required, unknown=True).verify(count, table._name)
+    return Source(role, table, count, None if is_known else (cube["lower"], cube["upper"]), reading)

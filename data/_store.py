@@ -1,6 +1,5 @@
 """The result folder, which appears whole or not at all."""
 
-import hashlib
 import json
 import os
 import shutil
@@ -14,6 +13,7 @@ from .. import __version__
 from ..schemas import InputError
 from ..schemas._dimensions import text_labels
 from ..schemas._stages import Findings
+from ._reader._fetch import checksum
 from ._result_tables import result_tables, write_table
 
 FORMAT_VERSION = 1
@@ -138,13 +138,8 @@ def _write_manifest(findings: Findings, folder: Path) -> None:
             for source in findings.sources._tables
         ],
         "notices": [asdict(notice) for notice in findings.notices],
-        "outputs": {path.relative_to(folder).as_posix(): _checksum(path) for path in files},
+        "outputs": {path.relative_to(folder).as_posix(): checksum(path) for path in files},
     }
     (folder / "manifest.json").write_text(
         json.dumps(manifest, indent=2, ensure_ascii=False) + "\n", encoding="utf-8", newline="\n"
     )
-
-
-def _checksum(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -10,11 +10,15 @@ from pydantic import BaseModel, ValidationError
 
 from ..schemas import InputError, Study
 from ..schemas._errors import did_you_mean, listing
-from ._text import decode, read_file
+from ..schemas._study import Table
+from ._reader._text import decode, read_file
 
 
 def load_study(path: str | PathLike[str], *, data: str | PathLike[str] | None = None) -> Study:
-    """The study in a TOML file. Its tables are sought in the folder ``data``, by default the file's own."""
+    """The study in a TOML file. Its tables are sought in the folder ``data``, by default the file's own.
+
+    With ``data``, nothing is downloaded.
+    """
     path = Path(path)
     if path.is_dir():
         raise InputError(f"{path}: is a folder. Name the study file in it, such as {path / 'study.toml'}.")
@@ -28,18 +32,31 @@ def load_study(path: str | PathLike[str], *, data: str | PathLike[str] | None = 
             f"{path}: is not valid TOML: {error}.\n"
             "Mend that line. Text needs straight quotes, and a path needs / between folders."
         ) from None
-    if "folder" in keys:
-        raise InputError(f'{path}: unknown key "folder".\nRemove it, and give the folder of the tables with --data.')
+    if stray := [key for key in ("folder", "download") if key in keys]:
+        raise InputError(
+            f'{path}: unknown key "{stray[0]}".\nRemove it, and give the folder of the tables with --data.'
+        )
+    folder = {"folder": path.parent if data is None else Path(data), "download": data is None}
     try:
-        return Study.model_validate(keys | {"folder": path.parent if data is None else Path(data)})
+        return Study.model_validate(keys | folder)
     except ValidationError as error:
         raise InputError(*(f"{path}: {_explain(fault, keys)}" for fault in error.errors())) from None
+
+
+def table_from_keys(keys: Mapping[str, Any]) -> Table:
+    """A table's keys outside a study."""
+    try:
+        return Table.model_validate(keys)
+    except ValidationError as error:
+        raise InputError(*(_explain(fault, keys) for fault in error.errors())) from None
 
 
 def _explain(fault: Mapping[str, Any], keys: Mapping[str, Any]) -> str:
     place = [part for part in fault["loc"] if part != "[key]"]
     if place[1:2] == [0] and not isinstance(keys[place[0]], list):
         del place[1]
+    if place[-1:] == [0] and fault["type"] not in ("value_error", "model_type"):
+        del place[-1]
     if fault["type"] == "value_error":
         return f"{'in ' + _section(place) + ', ' if place else ''}{fault['ctx']['error']}."
     *section, key = place
@@ -72,4 +89,4 @@ def _known_keys(section: list[Any]) -> list[str]:
         annotation = model.model_fields[name].annotation
         options = (annotation, *get_args(annotation))
         model = next(option for option in options if isinstance(option, type) and issubclass(option, BaseModel))
-    return [name for name in model.model_fields if name != "folder"]
+    return [name for name in model.model_fields if name not in ("folder", "download")]

@@ -8,9 +8,10 @@ import shlex
 import sys
 import tempfile
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, cast
 
 import typer
+from typer.models import OptionInfo
 
 from .. import __version__
 
@@ -187,6 +188,43 @@ def convert(
     )
 
 
+def _key(metavar: str, text: str) -> OptionInfo:
+    return cast(OptionInfo, typer.Option(metavar=metavar, help=text, show_default=False))
+
+
+@app.command()
+def tidy(
+    files: Annotated[list[str], typer.Argument(metavar="FILE...", help="A file, or several of one table.")],
+    sheet: Annotated[str | None, _key("NAME", "The sheet of a workbook.")] = None,
+    member: Annotated[str | None, _key("NAME", "The file in a zip, or the group of a cube.")] = None,
+    encoding: Annotated[str | None, _key("NAME", "Such as cp949.")] = None,
+    separator: Annotated[str | None, _key("MARK", "Between cells.")] = None,
+    decimal: Annotated[str | None, _key("MARK", "A point or a comma.")] = None,
+    header_row: Annotated[list[int] | None, _key("N", "The header's row. Repeat it for several.")] = None,
+    across: Annotated[list[str] | None, _key("DIM", "What the columns are, or a template of their headings.")] = None,
+    down: Annotated[list[str] | None, _key("DIM", "What each label column of a wide table is.")] = None,
+    stacked: Annotated[bool, typer.Option("--stacked", help="The table repeats in blocks.")] = False,
+    fill_down: Annotated[list[str] | None, _key("COLUMN", "Its empty cells repeat the label above.")] = None,
+    columns: Annotated[list[str] | None, _key("DIM=HEADING", "The column of a dimension, or of the count.")] = None,
+    constant: Annotated[list[str] | None, _key("DIM=LABEL", "A label of the whole file.")] = None,
+    keep: Annotated[list[str] | None, typer.Option("--filter", metavar="COLUMN=VALUE", help="Keep such rows.")] = None,
+    exclude: Annotated[list[str] | None, _key("COLUMN=VALUE", "Leave such rows out.")] = None,
+    recode: Annotated[list[str] | None, _key("DIM:OLD=NEW", "Rename a label.")] = None,
+    sum_over: Annotated[list[str] | None, _key("COLUMN", "Add up over it.")] = None,
+    sum_to_years: Annotated[str | None, _key("PARTS", "quarters or months.")] = None,
+    duplicates: Annotated[str | None, _key("WHAT", "sum or drop.")] = None,
+    suppressed: Annotated[list[str] | None, _key("MARK=LEAST,MOST", "A mark and its bounds.")] = None,
+    not_stated: Annotated[list[str] | None, _key("DIM=LABEL", "A label that means not stated.")] = None,
+    crosswalk: Annotated[str | None, _key("TABLE", "Old and new regions, with weights.")] = None,
+    sha256: Annotated[list[str] | None, _key("SUM", "The checksum of a file at an address.")] = None,
+) -> None:
+    """Print a file as a plain table, as it was understood. The options are a study's keys."""
+    options = locals() | {"path": files, "filter": keep}
+    from . import _tidy
+
+    _tidy.tidy(_tidy.keys_from_options({key: value for key, value in options.items() if key not in ("files", "keep")}))
+
+
 def _suggest_run(what: str, study: Path) -> None:
     print(f"Wrote {what} to {study.parent}. Next:\n  popledger run {shlex.quote(str(study))} --out result")
 
@@ -204,6 +242,8 @@ def main() -> None:
         os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
     try:
         app(prog_name="popledger")
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # whoever read the output has had enough
     except OSError as error:
         sys.exit(f"popledger stopped: {error}")
     except ValueError as error:

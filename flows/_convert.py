@@ -7,12 +7,13 @@ from typing import cast
 import numpy as np
 import xarray as xr
 
-from ..data._grid import fold
 from ..data._lone_tables import check_output, read_lone_table, write_lone_table
-from ..estimation import calibrate, convert
+from ..data._reader._grid import fold
+from ..estimation import convert
 from ..estimation._age_sums import sum_ages
+from ..estimation._conversion._calibrate import calibrate_flows
 from ..estimation._conversion._forward import MOVES, Method
-from ..estimation._conversion._tables import kind_attrs, kind_name, parse_kind
+from ..estimation._conversion._tables import as_flows, kind_attrs, kind_name, parse_kind
 from ..estimation._study._unknowns import fill_suppressed, spread_not_stated
 from ..schemas import ABROAD, InputError, collect_notices
 from ..schemas._dimensions import PAIR, PLACES, name_cells, not_stated_label, off_diagonal, text_labels
@@ -44,12 +45,15 @@ def convert_table(
             stocks = reader.counts(population) if population else None
             calibration = None
             if pair:
-                tables = [reader.flows(file, interval) for file, interval in zip(pair, (source, target), strict=True)]
-                at_risk = min(tables, key=lambda flows: flows.attrs["concept"])
-                people = _population(stocks, at_risk, population) if at_risk.attrs["concept"] == "movement" else None
-                calibration = calibrate(
-                    *tables, population=people, method=cast(Method, method), by_age=by_age, by_stream=by_stream
-                )
+                both = []
+                for file, interval in zip(pair, (source, target), strict=True):
+                    counts = reader.flows(file, interval)
+                    needs_people = interval == MOVES or not (counts - off_diagonal(counts)).any()
+                    both.append(
+                        as_flows(counts, _population(stocks, counts, population) if needs_people else None, str(file))
+                    )
+                short, long = sorted(both, key=lambda flows: flows.interval)
+                calibration = calibrate_flows(short, long, cast(Method, method), by_age=by_age, by_stream=by_stream)
             result = convert(
                 table,
                 kind_name(target),
@@ -60,7 +64,6 @@ def convert_table(
             )
         except InputError as error:
             names = {"table:": f"{path}:", "population:": f"{population}:"}
-            names |= {"the first table:": f"{pair[0]}:", "the second table:": f"{pair[1]}:"} if pair else {}
             raise InputError(*(_renamed(problem, names) for problem in error.problems)) from None
         finally:
             print_notices(notices)
@@ -111,6 +114,14 @@ class _Reader:
             raise InputError(
                 f"{path}: needs the columns origin and destination.\nComplete it first with: popledger estimate"
             )
+        for dim in (str(dim) for dim in count.dims if str(dim).startswith("interval")):
+            if str(interval) not in count.indexes[dim]:
+                raise InputError(
+                    f"{path}: its {dim} is {listing(count[dim].values)}, and never {kind_name(interval)}.\n"
+                    "Check the kind."
+                )
+            note(f"{path}: only the rows whose {dim} is {interval} were used.")
+            count = count.sel({dim: str(interval)}, drop=True)
         regions = dict.fromkeys([*count["origin"].values, *count["destination"].values])
         if regions.pop(ABROAD, False) is None:
             note(f'{path}: "{ABROAD}" has no population at risk, and was left out.')
@@ -132,12 +143,16 @@ def _population(stocks: xr.DataArray | None, table: xr.DataArray, path: Path | N
     if "origin" in stocks.dims and "region" not in stocks.dims:
         stocks = stocks.rename(origin="region")
     if "year" in stocks.dims:
-        if "year" in table.dims and set(table["year"].values) <= set(stocks["year"].values):
-            stocks = stocks.sel(year=table["year"].values)
+        if "year" in table.dims:
+            if lacking := sorted(set(table["year"].values) - set(stocks["year"].values)):
+                warn(f"{path}: has no stock for {listing(lacking)}, so that of the nearest year was used.")
+            stocks = stocks.sel(year=table["year"].values, method="nearest").assign_coords(year=table["year"].values)
         else:
             if stocks.sizes["year"] > 1:
-                note(f"{path}: its years are not the table's, so their mean was used.")
+                note(f"{path}: the table has no years, so the mean of the stocks was used.")
             stocks = stocks.mean("year")
+    if stocks.sizes.get("sex") == 1 and "sex" not in table.dims:
+        warn(f"{path}: holds only one sex, which was taken for everybody at risk in the table.")
     if "age" in stocks.dims and "age" in table.dims:
         ages = table["age"].values
         if not set(ages) <= set(stocks["age"].values):

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..data._grid import fold
 from ..data._lone_tables import check_output, read_lone_table, write_lone_table
+from ..data._reader._grid import fold
 from ..estimation import Margin, NetMigration, fit_margins
 from ..estimation._age_sums import age_bounds, cover_ages
 from ..estimation._study._unknowns import fill_suppressed, spread_not_stated

@@ -28,9 +28,9 @@ _UNDER = re.compile(r"(?:under|less than|below|lt|<) ?(\d+)")
 _RANGE = re.compile(r"(\d+) ?(?:[-‐‑–—−_]|to) ?(\d+)")
 _BARE = re.compile(r"(\d+)(?:[.,]0+)?")
 _MADE_DATES = {
-    AgeGroup(1, 5): re.compile(r"0?1[-/ ]apr|apr[-/ ]0?1|0?4[-/ ]jan|jan[-/ ]0?4"),
-    AgeGroup(5, 10): re.compile(r"0?5[-/ ]sep|sep[-/ ]0?5|0?9[-/ ]may|may[-/ ]0?9"),
-    AgeGroup(10, 15): re.compile(r"oct[-/ ]14|14[-/ ]oct"),
+    AgeGroup(1, 5): re.compile(r"0?1[-/ ]apr|apr[-/ ]0?1|0?4[-/ ]jan|jan[-/ ]0?4|\d{4}-(04-01|01-04)"),
+    AgeGroup(5, 10): re.compile(r"0?5[-/ ]sep|sep[-/ ]0?5|0?9[-/ ]may|may[-/ ]0?9|\d{4}-(09-05|05-09)"),
+    AgeGroup(10, 15): re.compile(r"oct[-/ ]14|14[-/ ]oct|\d{4}-10-14|[12][09]14-10-01"),
 }
 
 
@@ -41,6 +41,7 @@ def parse_age(label: str) -> AgeGroup | None:
     (AgeGroup(start=0, end=5), AgeGroup(start=85, end=inf), AgeGroup(start=7, end=None))
     """
     text = " ".join(_UNIT.sub(" ", label.casefold()).split())
+    text = "under 1" if text in ("in 1st", "in first") else text
     if match := _BARE.fullmatch(text):
         group = AgeGroup(int(match[1]), None)
     elif match := _RANGE.fullmatch(text):

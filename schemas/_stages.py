@@ -32,8 +32,7 @@ class Reading:
     """How a file was read. ``rows`` counts its rows by what became of them, and ``years`` are all that it has."""
 
     sha256: str
-    encoding: str
-    separator: str
+    form: str
     columns: Mapping[str, str]
     rows: Mapping[str, int]
     years: Sequence[int]
@@ -55,7 +54,7 @@ class Source:
 
     @property
     def name(self) -> str:
-        return self.table.path
+        return self.table._name
 
     def years_covered(self) -> list[int]:
         """The study's years for which the table has all that they draw on."""

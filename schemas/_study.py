@@ -1,12 +1,14 @@
 """The study file: what to read, and what to build from it."""
 
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Annotated, Any, Literal, Self, TypeAlias
+from urllib.parse import unquote, urlsplit
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from ._ages import INFANT_SHARE, OLDEST
 from ._dimensions import Concept
+from ._errors import listing
 
 Dimension: TypeAlias = Literal["year", "region", "origin", "destination", "sex", "age", "triangle", "cohort"]
 Heading: TypeAlias = Literal[Dimension, "count"]
@@ -15,6 +17,17 @@ _ONE_OR_MORE = BeforeValidator(lambda value: value if isinstance(value, list | t
 Labels: TypeAlias = Annotated[tuple[Label, ...], _ONE_OR_MORE]
 Weight: TypeAlias = Annotated[float, Field(ge=0, le=1000, strict=True)]
 Year: TypeAlias = Annotated[int, Field(ge=1, le=9999, strict=True)]
+
+
+def is_address(path: str) -> bool:
+    return path.lower().startswith(("http://", "https://"))
+
+
+def file_name(path: str) -> str:
+    """What a path is called in messages and in a data folder. Of an address, that is its last part."""
+    return (
+        PurePosixPath(unquote(urlsplit(path).path).replace("\\", "/")).name or "download" if is_address(path) else path
+    )
 
 
 class Settings(BaseModel):
@@ -35,7 +48,17 @@ class Uncertainty(Settings):
 class Table(Settings):
     """Where a table is, and how its file differs from a plain table."""
 
-    path: str = Field(min_length=1)
+    path: Annotated[tuple[Annotated[str, Field(min_length=1)], ...], _ONE_OR_MORE, Field(min_length=1, max_length=1000)]
+    sha256: Annotated[tuple[Annotated[str, Field(pattern="^[0-9a-f]{64}$")], ...], _ONE_OR_MORE] = ()
+    sheet: Label | None = None
+    header_row: Annotated[tuple[Annotated[int, Field(ge=1)], ...], _ONE_OR_MORE] = ()
+    across: Labels = ()
+    down: Labels = ()
+    stacked: bool = False
+    fill_down: Labels = ()
+    constant: dict[Dimension, Label] = {}
+    sum_to_years: Literal["quarters", "months"] | None = None
+    crosswalk: str | None = None
     member: str | None = None
     encoding: str | None = None
     separator: str | None = Field(default=None, min_length=1, max_length=1)
@@ -49,6 +72,20 @@ class Table(Settings):
     suppressed: dict[str, tuple[float, float]] = {}
     not_stated: dict[Literal["region", "origin", "destination", "sex", "age"], Labels] = {}
     uncertainty: Weight | None = None
+
+    @property
+    def _name(self) -> str:
+        return listing(map(file_name, self.path), 2)
+
+    @model_validator(mode="after")
+    def _addresses_are_pinned(self) -> Self:
+        if len(self.sha256) != len(self.path) and (self.sha256 or any(map(is_address, self.path))):
+            raise ValueError(
+                "an address needs the sha256 of its file, so that the study stays the same. Give one for each path"
+            )
+        if (self.down or len(self.header_row) > 1) and not self.across:
+            raise ValueError("down and several header rows describe a wide table. Say what its columns are with across")
+        return self
 
     def _uncertainty(self, role: str) -> float:
         return float(getattr(Uncertainty(), role)) if self.uncertainty is None else self.uncertainty
@@ -127,7 +164,10 @@ class ConversionSettings(Settings):
 
 
 class Study(Settings):
-    """A study file, validated. ``folder`` is where the paths of its tables start."""
+    """A study file, validated. ``folder`` is where the paths of its tables start.
+
+    A table with an address is sought there too, and is downloaded otherwise only if ``download`` is true.
+    """
 
     name: str = "Study"
     simulated: bool = False
@@ -145,6 +185,7 @@ class Study(Settings):
     conversion: ConversionSettings = ConversionSettings()
     projection: ProjectionSettings | None = None
     folder: Path = Field(default=Path(), exclude=True)
+    download: bool = Field(default=True, exclude=True)
 
     @model_validator(mode="after")
     def _years_fit_the_step(self) -> Self:
@@ -152,6 +193,11 @@ class Study(Settings):
             raise ValueError(
                 f"end = {self.end} is not a whole number of {self.step}-year periods after start = "
                 f"{self.start}. Set end to {self.start + self.step}, {self.start + 2 * self.step} or the like"
+            )
+        if self.population.sum_to_years:
+            raise ValueError(
+                "stocks cannot be summed over a year. Remove sum_to_years from [population], and choose one date "
+                "with filter and recode"
             )
         if self.open_age is not None and self.open_age % self.step:
             raise ValueError(f"open_age = {self.open_age} must be a multiple of step = {self.step}")

@@ -1,12 +1,14 @@
 """pandera schemas of long tables: those that are read, and those that are written."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 import pandera.pandas as pa
 from pandera.config import ValidationDepth, config_context
 from pandera.errors import SchemaErrors
 
-from ._dimensions import NOT_STATED, OUTCOMES, SEXES, SIGNS, TRIANGLES
+from ._dimensions import NOT_STATED, OUTCOMES, PLACES, SEXES, SIGNS, TRIANGLES
 from ._identities import CLOSURE
 
 
@@ -33,21 +35,22 @@ def _result(checks: pa.Check | None = None, **columns: pa.Column) -> pa.DataFram
     return pa.DataFrameSchema(columns, checks=checks, strict=True, ordered=True)
 
 
-PLAIN_TABLE = pa.DataFrameSchema(
-    {
-        name: column.set_name(name)
-        for name, column in {
-            "year": pa.Column(int, required=False),
-            "sex": pa.Column(checks=_among(*SEXES, NOT_STATED).checks, required=False),
-            "age": pa.Column(int, required=False),
-            "triangle": pa.Column(checks=_among(*TRIANGLES).checks, required=False),
-            "region|origin|destination": pa.Column(regex=True, required=False),
-            "lower": _number(),
-            "upper": pa.Column(float),
-        }.items()
-    },
-    checks=pa.Check(lambda table: bool((table["lower"] <= table["upper"]).all()), name="bounds in order"),
-)
+def plain_schema(*, signed: bool) -> pa.DataFrameSchema:
+    """A table as it is read. Its labels are categories, so each is checked once."""
+
+    def labels(test: Callable[[object], bool]) -> pa.Column:
+        check = pa.Check(lambda column: all(map(test, column.cat.categories)), name="known labels", ignore_na=False)
+        return pa.Column(checks=check, required=False, nullable=True)
+
+    def counts_are_sound(table: pd.DataFrame) -> bool:
+        lower, upper = table["lower"].to_numpy(), table["upper"].to_numpy()
+        return bool(np.isfinite(lower.sum()) and (signed or lower.min(initial=0) >= 0) and (lower <= upper).all())
+
+    columns = {dim: labels(lambda label: isinstance(label, int)) for dim in ("year", "age")}
+    columns |= {dim: labels(lambda label: isinstance(label, str)) for dim in PLACES}
+    columns |= {"sex": labels((*SEXES, NOT_STATED).__contains__), "triangle": labels(TRIANGLES.__contains__)}
+    return pa.DataFrameSchema(columns, checks=pa.Check(counts_are_sound, name="counts in range", ignore_na=False))
+
 
 RESULT_TABLES = {
     "balance": _result(

@@ -56,8 +56,14 @@ def test_links_lead_to_pages_and_headings():
 
 
 def test_every_study_key_is_documented():
-    schema, page = Study.model_json_schema(), (ROOT / "docs" / "study-file.md").read_text(encoding="utf-8")
-    keys = {key for model in (schema, *schema["$defs"].values()) for key in model["properties"]} - {"folder"}
+    schema, page = (
+        Study.model_json_schema(),
+        "".join((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("study-file.md", "reading.md")),
+    )
+    keys = {key for model in (schema, *schema["$defs"].values()) for key in model["properties"]} - {
+        "folder",
+        "download",
+    }
     assert [key for key in keys if not re.search(rf"[`\[.]{key}[`\]]", page)] == []
 
 

@@ -1,6 +1,7 @@
 """Fits a conversion method to two tables that count the same people in different ways."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -9,6 +10,7 @@ from scipy.special import kl_div
 from ...schemas import InputError
 from ...schemas._dimensions import PAIR, match_labels, ratio
 from ...schemas._notices import warn
+from ._ages import Groups
 from ._convert import Calibration, convert_flows, make_model
 from ._forward import PARAMETERS, Method, Model
 from ._tables import Flows, as_flows, kind_name
@@ -54,7 +56,10 @@ def calibrate_flows(
         raise InputError("A calibration by age needs ages in both tables.")
     observed = long.counts
 
+    linked = short.interval, long.interval
+
     def fitted(model: Model) -> xr.DataArray:
+        model = replace(model, linked=linked)
         leaving, _ = convert_flows(
             short, long.interval, model, onto=long.leaving if "age" in long.leaving.dims else None
         )
@@ -77,6 +82,9 @@ def calibrate_flows(
             f'The method "{method}" cannot link the two tables: at its best it gives {float(expected.sum()):,.0f} '
             f"migrants where there are {float(observed.sum()):,.0f}. Check what each table counts."
         )
+    _warn_if_implausible(
+        model, float(ratio(observed.sum(), long.people.sum()) / ratio(short.counts.sum(), short.people.sum())), linked
+    )
     for dims, lasting in [(("age",), 1.0)] * by_age + [(PAIR, 0.5)] * by_stream:
         others = [dim for dim in observed.dims if dim not in dims]
         factor = factor * _shrunk(observed.sum(others), (expected * factor).sum(others)) ** lasting
@@ -101,6 +109,17 @@ def _comparable(short: Flows, long: Flows) -> tuple[Flows, Flows]:
     shared = {dim for dim in short.leaving.dims if dim in long.leaving.dims and dim != "year"}
     if min(flows.leaving.sizes.get("age", 0) for flows in (short, long)) < 2:
         shared.discard("age")
+        for flows in (flows for flows in (short, long) if flows.leaving.sizes.get("age", 0) > 1):
+            if (first := _ages_counted(flows)[0]) > max(flows.interval, 5) or _ages_counted(flows)[1] < 65:
+                warn(
+                    f"One table has no ages, and the other only some, from {first}. They may not count the same people."
+                )
+    else:
+        # Only a cohort that spent the whole interval at ages of the shorter table can be compared with it.
+        first, end = _ages_counted(short)
+        ages = long.people["age"]
+        if ((within := (ages >= (first + long.interval - 1 if first > 1 else 0)) & (ages < end)) * long.people).any():
+            long = replace(long, people=long.people * within)
     short, long = (
         flows.pooled({str(dim) for dim in flows.leaving.dims if dim not in shared}) for flows in (short, long)
     )
@@ -109,6 +128,24 @@ def _comparable(short: Flows, long: Flows) -> tuple[Flows, Flows]:
         match_labels(cube, labels, "the table of the longer interval") for cube in (long.leaving, long.people)
     )
     return short, Flows(long.interval, leaving, people)
+
+
+def _ages_counted(flows: Flows) -> tuple[int, float]:
+    groups, counted = Groups.of(flows.leaving), flows.people.any(set(flows.people.dims) - {"age"}).values
+    return int(groups.starts[counted][0]), float(groups.ends[counted][-1])
+
+
+def _warn_if_implausible(model: Model, growth: float, linked: tuple[int, int]) -> None:
+    """``growth`` is the longer table's share of migrants over the shorter one's."""
+    usual = Model("ratio").migrants(linked[1]) / Model("ratio").migrants(linked[0])
+    if not 0.45 < growth / usual < 2.2:
+        warn(
+            f"The longer interval has {growth:.2g} times the migration of the shorter, where about {usual:.2g} is "
+            "usual. "
+            "Check each table's kind, and their order."
+        )
+    if model.method == "movers" and model.parameter and model.parameter < 1.01 * PARAMETERS["movers"].least:
+        warn("The share of high-intensity movers is at its lower bound, so that method suits these tables badly.")
 
 
 def _best(method: Method, low_intensity: float, deviance: Callable[[Model], float]) -> Model:

@@ -12,6 +12,7 @@ from ...schemas._cubes import CubeSchema, flagged, in_range, is_labelled
 from ...schemas._dimensions import PAIR, PLACES, Array, Vector, declare, match_labels, name_cells, ratio
 from ...schemas._errors import quoted
 from ...schemas._notices import note, warn
+from .._age_sums import sum_ages
 from ._ages import Groups, fill_empty_ages
 from ._forward import MOVES, PARAMETERS, Method, Model
 from ._inverse import Link
@@ -88,8 +89,9 @@ def convert(
     """
     flows, interval = as_flows(table, population, "table"), parse_kind(to)
     model, factor = _settings(flows, interval, method, parameter, calibration)
+    model = replace(model, linked=(min(flows.interval, interval), max(flows.interval, interval)))
     if model.method == "markov" and flows.interval > min(interval, 1):
-        _report_embeddability(flows)
+        report_embeddability(flows, "The table")
     if interval < flows.interval:
         flows = replace(flows, leaving=flows.leaving / factor)
     leaving, residual = convert_flows(flows, interval, model)
@@ -102,6 +104,11 @@ def convert(
         done = "the probabilities, but not the counts," if interval == MOVES else "their migrants"
         warn(f"More than everybody would leave at {name_cells(over)}, so {done} were scaled down to all.")
     people = flows.people if population is None else at_origin(population, flows.people)
+    if (
+        unseen := (flows.people.sum(set(flows.people.dims) & {"age"}) == 0)
+        & (people.sum(set(people.dims) & {"age"}) > 0)
+    ).any():
+        warn(f"The table counts nobody at {name_cells(unseen)}, so all of that population is taken to stay.")
     staying = (1 - total).clip(min=0.0) * (leaving["origin"] == leaving["destination"])
     probability = _STOCHASTIC.verify(leaving / total.clip(min=1.0) + staying, "the converted matrix")
     count = people * (leaving + staying if interval == MOVES else probability)
@@ -145,7 +152,7 @@ def _settings(
         factor = xr.DataArray(1.0) if calibration.parameter is not None else factor.median()
     if "age" in factor.dims:
         if "age" not in flows.leaving.dims:
-            raise InputError("The calibration varies by age, but the table has no ages.\nCalibrate without by_age.")
+            raise InputError("The calibration varies by age, but the table has no ages.\nCalibrate it over all ages.")
         nearest = np.maximum(np.searchsorted(factor["age"].values, flows.leaving["age"].values, side="right") - 1, 0)
         factor = factor.drop_vars("age").isel(age=nearest)
     factor = match_labels(factor, {end: flows.leaving[end].values for end in PAIR}, "the calibration")
@@ -159,12 +166,6 @@ def convert_flows(
     source, follows = flows.interval, flows.leaving.sizes.get("age", 0) > 1
     base_interval = min(source, interval, 1)
     down, up = Link(model, base_interval, source), Link(model, base_interval, interval)
-    if model.method == "ratio" and model.parameter and base_interval not in (source, interval):
-        # One ratio links two long intervals, so the shorter of them keeps the usual ratio to the base.
-        usual = Link(Model("ratio"), base_interval, min(source, interval))
-        scale = float(usual.forward(np.array([[[0.0, 1.0], [0.0, 0.0]]]), None).sum())
-        longer = Link(Model("ratio", model.parameter * scale), base_interval, max(source, interval))
-        down, up = (usual, longer) if source < interval else (longer, usual)
     own = Groups.of(flows.leaving) if follows else None
     wanted = Groups.of(onto) if follows and onto is not None else own
 
@@ -195,23 +196,30 @@ def convert_flows(
     return found["leaving"].rename(converted_age="age").assign_coords(labels.coords).clip(min=0.0), found["residual"]
 
 
-def _report_embeddability(flows: Flows) -> None:
+def report_embeddability(flows: Flows, name: str) -> None:
     test = embeddable(flows)
     if not test["embeddable"].all():
         place = f" at {name_cells(~test['embeddable'])}" if test["embeddable"].dims else ""
+        lowest = float(test["most_negative"].min())
+        cause = f"its logarithm has annual rates down to {lowest:.2g}" if lowest < 0 else "it has no real logarithm"
         warn(
-            f"The table is not embeddable{place}: no constant rates give it, and its logarithm has annual rates down "
-            f"to {float(test['most_negative'].min()):.2g}. It was repaired by holding those at 0 and fitting the "
-            "others."
+            f"{name} is not embeddable{place}: no constant rates give it, and {cause}. It was repaired by holding "
+            "every "
+            "rate at 0 or more, and fitting the rest."
         )
 
 
 def residual_share(flows: Flows, residual: xr.DataArray) -> float:
-    return float(ratio(abs(residual * flows.people).sum(), flows.counts.sum()))
+    """Of the migrants, over cells of five years of age, because single ages differ from a smooth curve by chance."""
+    missed = residual * flows.people
+    if "age" in missed.dims:
+        missed = sum_ages(missed, np.arange(0, int(missed["age"].max()) + 1, 5))
+    return float(ratio(abs(missed).sum(), flows.counts.sum()))
 
 
 def _report_residual(flows: Flows, residual: xr.DataArray, interval: int) -> None:
-    if (share := residual_share(flows, residual)) > 1e-7:
+    if abs(residual).max() > 1e-8:
+        share = residual_share(flows, residual)
         (warn if share > _LARGE_RESIDUAL else note)(
             f"The table has no exact inverse as {kind_name(interval)}. Converted back, the result misses it by a "
             f"residual of {share:.2%} of its migrants, and by at most {float(abs(residual).max()):.2g} in a "

@@ -38,12 +38,27 @@ PARAMETERS = {
 class Model:
     """``parameter`` is the yearly chance of return, the share of high-intensity movers, or the ratio.
 
-    ``low_intensity`` is the other movers' migration as a share of the mean. 0 makes them stayers.
+    ``low_intensity`` is the other movers' migration as a share of the mean. 0 makes them stayers. ``linked``
+    are the two intervals that a ratio is of.
     """
 
     method: Method = "return"
     parameter: float | None = None
     low_intensity: float = 0.0
+    linked: tuple[int, int] = (1, 5)
+
+    def migrants(self, interval: int) -> float:
+        """For the ratio method, an interval's migrants over one year's. ``parameter`` bends that between ``linked``."""
+
+        def usual(years: int) -> float:
+            return _MOVES_PER_MIGRANT if years == MOVES else float(years ** (np.log(_FIVE_TO_ONE) / np.log(5)))
+
+        if self.parameter is None:
+            return usual(interval)
+        short, long = self.linked
+        return usual(interval) * float(
+            (self.parameter * usual(short) / usual(long)) ** np.interp(interval, self.linked, (0, 1))
+        )
 
     def forward(self, base: Array, path: Whole, base_interval: int, interval: int) -> Array:
         """Transitions for each row of ``path``, which lists the ages of ``base`` that a cohort passes through.
@@ -56,8 +71,7 @@ class Model:
             if self.method == "linear":
                 half, identity = _generator(total) / 2, np.eye(base.shape[-1])
                 return off_diagonal(np.linalg.solve(identity - half, identity + half).astype(float))
-            usual = interval ** (np.log(_FIVE_TO_ONE) / np.log(5)) / (_MOVES_PER_MIGRANT if moves else 1.0)
-            scaled: Array = total * (self.parameter or usual) / interval
+            scaled: Array = total / interval * self.migrants(interval) / self.migrants(base_interval)
             return scaled
         parameter = (
             PARAMETERS[self.method].default if self.parameter is None and self.method != "markov" else self.parameter

@@ -10,9 +10,11 @@ from ...schemas import ABROAD, InputError
 from ...schemas._cubes import cube_schema
 from ...schemas._dimensions import PAIR, match_labels, name_cells, off_diagonal, ratio
 from ...schemas._errors import listing
+from ...schemas._notices import warn
 from ._forward import MOVES
 
 _LONGEST = 50
+_SIZEABLE = 20
 
 
 def parse_kind(kind: str) -> int:
@@ -78,24 +80,37 @@ def as_flows(table: xr.DataArray, population: xr.DataArray | None, name: str) ->
     table = match_labels(table, {"destination": table["origin"].values}, name).astype(float)
     table = table.sortby("age") if "age" in table.dims else table
     moved, total = off_diagonal(table), table.sum("destination")
-    has_stayers = bool((table - moved).any()) or not table.any()
-    if interval != MOVES and has_stayers:
+    stayed = (table - moved).sum("destination")
+    has_stayers = (stayed.sum(set(stayed.dims) & {"origin", "age"}) > 0) | (
+        total.sum(set(total.dims) & {"origin", "age"}) == 0
+    )
+    if interval != MOVES and (emptied := has_stayers & (stayed == 0) & (total >= _SIZEABLE)).any():
+        warn(f"{name}: has migrants but no stayers at {name_cells(emptied)}, and was read as if everybody had left.")
+    if interval != MOVES and has_stayers.all():
+        if population is not None and (share := float(ratio(total.sum(), at_origin(population, total).sum()))) < 0.5:
+            warn(f"{name}: counts only {share:.0%} of the population. If it is no sample, its diagonal is not stayers.")
         return Flows(interval, ratio(moved, total), total)
     if population is None:
         raise InputError(
             f"{name}: counts moves, which become rates only beside the people at risk.\nGive the population."
             if interval == MOVES
-            else f"{name}: is said to count transitions, but has no stayers on its diagonal, as a census has. "
+            else f"{name}: is said to count transitions, but has no stayers on its diagonal in all or part of it. "
             "A register counts moves, which are not migrants.\n"
             "Say that it is of the kind movement, or give its population."
         )
     people = at_origin(population, total)
-    staying = float((table - moved).sum())
-    if interval == MOVES and staying > 0.5 * float(people.sum()) and not np.allclose(total, people):
-        raise InputError(
-            f"{name}: is said to count moves, but its diagonal holds most of the population, like a census's stayers.\n"
-            "Say that it is of the kind transition, or remove the diagonal."
+    if interval != MOVES:
+        people = total.where(has_stayers, people)
+    elif float(stayed.sum()) > 0.5 * float(people.sum()):
+        # A table of moves that was converted has such a diagonal too: the population less its moves.
+        fault = (
+            f"{name}: is said to count moves, but its diagonal holds most of the population, like a census's stayers."
         )
+        if not np.allclose(total, people):
+            raise InputError(f"{fault}\nSay that it is of the kind transition, or remove the diagonal.")
+        warn(f"{fault} The diagonal was ignored. If the table is a census, its kind is transition.")
+    elif (rate := float(ratio(moved.sum(), people.sum()))) > 1:
+        warn(f"{name}: has {rate:.3g} moves a year for each person. Check that the population is not in thousands.")
     too_many = moved.sum("destination") > people * (50 if interval == MOVES else 1)
     if too_many.any():
         raise InputError(
@@ -107,6 +122,8 @@ def as_flows(table: xr.DataArray, population: xr.DataArray | None, name: str) ->
 def at_origin(population: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
     people = cube_schema("region").validate(population, "population").rename(region="origin").reset_coords(drop=True)
     if different := set(people.dims) - set(like.dims) or set(like.dims) - set(people.dims) - {"year"}:
-        raise InputError(f"population: must have the table's dimensions, but one of them lacks {listing(different)}.")
+        raise InputError(
+            f"population: it and the table must have the same dimensions, but only one has {listing(different)}."
+        )
     people = match_labels(people, {str(dim): like[dim].values for dim in like.dims}, "population")
     return people.astype(float).broadcast_like(like).assign_coords(like.coords)

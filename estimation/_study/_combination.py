@@ -17,7 +17,7 @@ from .._conversion._convert import convert_flows
 from .._conversion._forward import MOVES
 from .._conversion._tables import Flows, interval_of, kind_attrs, kind_name
 from ._grid import Grid
-from ._kinds import Kind, at_risk, link_kinds
+from ._kinds import Kind, ages_reached, at_risk, link_kinds
 from ._parts import Part, without_triangles
 
 _CONVERTED = 4.0
@@ -37,6 +37,10 @@ def combine(parts: Sequence[Part], grid: Grid) -> xr.DataArray:
     target, years = (MOVES if study.accounts == "movement" else study.step), list(range(study.start, study.end))
     if bare := [year for year in years if not any(year in kind.covered for kind in kinds)]:
         warn(f"No table of migration covers {listing(bare)}, so the rates of the nearest year were carried over.")
+
+    reached = np.any([_knows(kind, grid.population["age"], 0) == 1 for kind in kinds], axis=0)
+    if not reached.all():
+        warn(f"No table of migration reaches the ages {listing(grid.ages[~reached])}, so theirs is zero or borrowed.")
 
     estimates, weights = [], []
     for kind in kinds:
@@ -81,11 +85,20 @@ def _annual(kind: Kind, years: Sequence[int], kinds: Sequence[Kind], grid: Grid)
     return Flows(MOVES, rates, people), known
 
 
+def _knows(kind: Kind, ages: xr.DataArray, years: int) -> xr.DataArray:
+    """1 where the kind's tables reach an age and the ``years`` before it, and next to nothing elsewhere."""
+    # A census that starts at its interval has counted the moves that children made before that age.
+    ends = [age.clip(min=kind.flows.interval) for age in (ages, ages - years)]
+    return (ages_reached(kind.parts, ends[0]) & ages_reached(kind.parts, ends[1])).astype(float).clip(min=1e-12)
+
+
 def _as_moves(kind: Kind, kinds: Sequence[Kind], grid: Grid) -> tuple[xr.DataArray, xr.DataArray]:
     """The kind's migration as annual moves, and its weight before the tables' uncertainty."""
     flows, weight = _annual(kind, range(grid.study.start, grid.study.end), kinds, grid)
     is_own = weight["year"].isin(kind.own_years) & (kind.flows.interval == MOVES)
-    return flows.counts.reset_coords(drop=True), weight.where(is_own, weight / _CONVERTED)
+    return flows.counts.reset_coords(drop=True), weight.where(is_own, weight / _CONVERTED) * _knows(
+        kind, flows.people["age"], 0
+    )
 
 
 def _as_census(kind: Kind, kinds: Sequence[Kind], grid: Grid) -> tuple[xr.DataArray, xr.DataArray]:
@@ -95,13 +108,13 @@ def _as_census(kind: Kind, kinds: Sequence[Kind], grid: Grid) -> tuple[xr.DataAr
         if kind.flows.interval == step and period + step in kind.own_years:
             census = (cube.sel(year=period + step, drop=True) for cube in (kind.flows.counts, kind.flows.people))
             moved, counted = (sum_ages(cube, grid.ages) for cube in census)
-            leaving, weight = ratio(moved, counted), counted.any(["sex", "origin"]) * 1.0
+            leaving, weight = ratio(moved, counted), (counted > 0) * 1.0
         else:
             flows, known = _annual(kind, range(period, period + step), kinds, grid)
             leaving = convert_flows(flows.pooled({"year"}), step, kind.model, onto=rows)[0].reset_coords(drop=True)
-            weight = known.mean() / _CONVERTED * xr.ones_like(rows["age"])
+            weight = known.mean() / _CONVERTED * _knows(kind, rows["age"], step)
         shares.append(leaving / leaving.sum("destination").clip(min=1.0))
-        weights.append(weight)
+        weights.append(weight.broadcast_like(rows.isel(year=0, drop=True)))
     share, weight = (xr.concat(cubes, "year").assign_coords(year=grid.periods) for cubes in (shares, weights))
     return share * rows, weight
 

@@ -17,7 +17,7 @@ from ...schemas._errors import listing
 from ...schemas._notices import note
 from .._age_sums import sum_ages, with_age_ends
 from .._conversion._calibrate import calibrate_flows
-from .._conversion._convert import convert_flows, make_model, residual_share
+from .._conversion._convert import convert_flows, make_model, report_embeddability, residual_share
 from .._conversion._forward import MOVES, PARAMETERS, Model
 from .._conversion._tables import Flows
 from .._schedules import RogersCastro
@@ -60,6 +60,8 @@ class Kind:
         """Annual rates by single age in the years that the tables cover."""
         if self.flows.interval == MOVES:
             return self.flows.leaving
+        if self.model.method == "markov":
+            report_embeddability(self.flows, self.name)
         single = with_age_ends(xr.DataArray(0.0, {"age": np.arange(len(self.shape))}, ["age"]))
         rates, residual = convert_flows(self.flows, MOVES, self.model, onto=single, shape=self.shape)
         if (share := residual_share(self.flows, residual)) > 0.005:
@@ -78,7 +80,8 @@ def _span(interval: int, year: int) -> range:
 def link_kinds(by_interval: Mapping[int, Sequence[Part]], grid: Grid) -> list[Kind]:
     """Every kind, from the shortest interval up, with the model that links them."""
     settings = grid.study.conversion
-    model = make_model(settings.method, settings.parameter)
+    intervals = {*by_interval, MOVES if grid.study.accounts == "movement" else grid.study.step}
+    model = replace(make_model(settings.method, settings.parameter), linked=(min(intervals), max(intervals)))
     faces = [[part.count.dims for part in parts] for parts in by_interval.values()]
     lends = any(says_more(theirs, ours) for theirs in faces for ours in faces)
     # What one kind lends another depends on the calibration, and that on the loan. So a draft, untold, comes first.
@@ -125,7 +128,7 @@ def _flows(parts: Sequence[Part], interval: int, donor: Donor | None, grid: Grid
     if interval == MOVES:
         counts = complete("migration", movers(parts, grid), years, grid, single_ages=True, donor=donor)
         people = at_risk(grid, years)
-        return Flows(MOVES, with_age_ends(counts / people), people)
+        return Flows(MOVES, with_age_ends(counts / people), people * ages_reached(parts, people["age"]))
 
     census, name = full_census(parts, years, grid, donor), listing(part.name for part in parts)
     moved, people = off_diagonal(census), census.sum("destination")
@@ -134,9 +137,22 @@ def _flows(parts: Sequence[Part], interval: int, donor: Donor | None, grid: Grid
     for year in np.array(years)[has_stayers.values]:
         end = stocks.sel(year=year, drop=True)
         check_stayers(census.sel(year=year, drop=True), end, end, f"{name}, {year}")
-    asked = moved.any(["sex", *PAIR]) | (stocks["age"] >= interval)
+    if not has_stayers.all():
+        note(
+            f"{name}: has no stayers, so its counts were taken as they stand, with no allowance for undercount. If it "
+            'is a register, its concept is "movement".'
+        )
+    asked = moved.any(["sex", *PAIR]) | ((stocks["age"] >= interval) & ages_reached(parts, stocks["age"]))
     people = people.where(has_stayers, (stocks.rename(region="origin") * asked).clip(min=people))
     return Flows(interval, ratio(moved, people), people)
+
+
+def ages_reached(parts: Sequence[Part], ages: xr.DataArray) -> xr.DataArray:
+    """Whether each age lies within those of some table. One without ages reaches all."""
+    if not all(part.has("age") for part in parts):
+        return xr.ones_like(ages, dtype=bool)
+    first = min(int(part.count["age"][0]) for part in parts)
+    return (ages >= first) & (ages < max(float(part.count["age_end"][-1]) for part in parts))
 
 
 def at_risk(grid: Grid, years: Sequence[int]) -> xr.DataArray:
@@ -176,5 +192,5 @@ def _calibrated(kinds: Sequence[Kind], model: Model) -> Model:
             f"{years[0]} to {years[-1] + 1}. Its parameter is {fit.parameter:.3g}, and it misses the cells of the "
             f"second by {fit.wape:.1%}."
         )
-        return Model(fit.method, fit.parameter, fit.low_intensity)
+        return Model(fit.method, fit.parameter, fit.low_intensity, (short.flows.interval, long.flows.interval))
     return model

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from popledger.data._age_groups import AgeRows, age_groups
-from popledger.data._numbers import decimal_mark, parse_count
-from popledger.data._request import Request
+from popledger.data._reader._age_groups import age_groups
+from popledger.data._reader._numbers import decimal_mark, parse_count
+from popledger.data._reader._request import Request
 from popledger.schemas import InputError, collect_notices
 
 RESAVED = {
@@ -144,7 +144,7 @@ def test_number_that_reads_two_ways_is_refused(texts, separator):
     ],
 )
 def test_bare_ages_that_read_in_two_ways_are_said_aloud(counts, ends, notice):
-    labels = {str(age): AgeRows(2, count) for age, count in counts.items()}
+    labels = {str(age): count for age, count in counts.items()}
     with collect_notices() as notices:
-        assert list(age_groups(labels, "file", Request(section="emigration", open_age=90)).values()) == ends
+        assert list(age_groups(labels, "file", Request(section="emigration", open_age=90), max).values()) == ends
     assert any(notice in given.text for given in notices)

@@ -3,6 +3,8 @@
 import pandas as pd
 import pytest
 
+from popledger.schemas import collect_notices
+
 ROW = "2010,Northeast,female,5,1\n"
 
 
@@ -86,7 +88,7 @@ def test_key_that_does_not_fit_the_file(tiny, keys, message):
         (b"", "is empty"),
         (b"\x1f\x8bbroken", "cannot be unpacked"),
         (b"a,b\n1,2\n", "no column holds the year"),
-        (b"PAR1\0x" * 9, "not a text table"),
+        (b"\x7fELF\0x" * 9, "not a text table"),
     ],
 )
 def test_file_that_is_no_table(tiny, content, message):
@@ -107,11 +109,18 @@ def test_hidden_dimension_is_not_summed_in_silence(tiny):
     assert 'sum_over = ["cause"]' in tiny.error()
 
 
-def test_whole_country_among_the_regions_is_refused(tiny):
+def test_whole_country_among_the_regions_is_refused_or_among_a_few_a_warning(tiny):
+    def add_nation(rows):
+        nation = rows.groupby(["year", "sex", "age"], as_index=False)["count"].sum().assign(region="Ruritania")
+        return pd.concat([rows, nation])
+
     rows = tiny.table("population")
-    nation = rows.groupby(["year", "sex", "age"], as_index=False)["count"].sum().assign(region="Ruritania")
-    tiny.write("population", pd.concat([rows, nation]))
+    tiny.write("population", add_nation(pd.concat([rows, rows.assign(region=rows.region + " coast")])))
     assert 'region "Ruritania" is the sum of all the others' in tiny.error()
+    tiny.write("population", add_nation(rows))
+    with collect_notices() as notices:
+        tiny.error()
+    assert notices[0].level == "warning" and "is the sum of all the others" in notices[0].text
 
 
 @pytest.mark.parametrize(

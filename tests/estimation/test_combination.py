@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from tiny_study import REGIONS, table
 
 from popledger.data import write_simulated_country
+from popledger.estimation._conversion._forward import Model
 
 
 @pytest.fixture(scope="module")
@@ -109,3 +110,17 @@ def test_census_of_another_interval_and_date_is_carried_with_a_warning(tiny):
     for _ in range(5):
         away = 0.77 * away * 18 / 19 + (1 - away) / 19
     assert_allclose(census.sel(destination="Northeast") / census.sum(), away, rtol=0.05)
+
+
+def test_ratio_that_is_calibrated_on_one_pair_is_not_applied_to_another():
+    model = Model("ratio", 2.0, linked=(0, 5))
+    assert_allclose(model.migrants(5) / model.migrants(0), 2)
+    assert 0.75 < model.migrants(1) / model.migrants(0) < 1 / 1.2
+
+
+@pytest.mark.parametrize("keep", ["age > 5", "origin != 'South'"])
+def test_what_a_census_leaves_out_comes_from_the_register(tiny, keep):
+    census = tiny.table("migration").replace({"age": {0: "0-4", 5: "5-9", 10: "10+"}})
+    tiny.write("migration", census.loc[tiny.table("migration").query(keep).index])
+    add_register(tiny, dict.fromkeys(range(2010, 2015), 120), "[conversion]\nparameter = 0.2")
+    assert tiny.observed().migration.sel(age=5, origin="South", destination="Northeast").min() > 10

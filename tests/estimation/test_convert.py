@@ -242,3 +242,40 @@ def test_table_of_the_wrong_concept_is_refused_with_the_reason():
     ):
         with pytest.raises(InputError, match=reason):
             call()
+
+
+def said(call):
+    with collect_notices() as notices:
+        call()
+    return " ".join(notice.text for notice in notices if notice.level == "warning")
+
+
+def test_doubtful_tables_are_warnings():
+    people = cube(1000, region=["A", "B"])
+    assert "as if everybody had left" in said(lambda: convert(table([[0, 50], [50, 950]], 1), "transition:5"))
+    assert "all of that population is taken to stay" in said(
+        lambda: convert(table([[0, 0], [50, 1950]], 1), "transition:5", population=people)
+    )
+    assert "its diagonal is not stayers" in said(
+        lambda: convert(table([[90, 50], [50, 70]], 1), "transition:5", population=people)
+    )
+    assert "not in thousands" in said(
+        lambda: convert(table([[0, 9000], [9000, 0]], 0), "transition:5", population=people)
+    )
+    assert "and their order" in said(lambda: calibrate(two_regions(0.1, 1), two_regions(0.03, 5), method="ratio"))
+
+
+def test_year_without_stayers_takes_them_from_the_population():
+    census = table([[[900, 100], [100, 900]], [[0, 100], [100, 0]]], 1, year=[2011, 2016])
+    result = convert(census, "transition:2", population=cube(1000, region=["A", "B"]), method="markov")
+    assert_allclose(moved(result), 0.18)
+    with pytest.raises(InputError, match="no stayers"):
+        convert(census, "transition:2")
+
+
+def test_calibration_compares_only_the_ages_that_both_tables_count():
+    one = 1000 * two_regions(RogersCastro().rates(range(80)).values, 1, age=range(80))
+    five = convert(one, "transition:5", parameter=0.3)["count"]
+    young = one.sel(age=slice(15, 34)).assign_coords(age_end=lambda cube: cube.age + 1)
+    assert_allclose(calibrate(young, five).parameter, 0.3, rtol=1e-3)
+    assert "only some" in said(lambda: calibrate(young, five.sum("age")))

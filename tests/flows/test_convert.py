@@ -67,3 +67,10 @@ def test_calibration_is_reported_and_serves_both_ways(convert):
 def test_mistake_exits_2(convert, line, message):
     status, said = convert(line, one=CENSUS, moves=MOVES, people="region,count A,1100 B,2100")
     assert status == 2 and message in said
+
+
+def test_column_of_intervals_selects_the_rows_of_the_kind(convert):
+    header, *rows = CENSUS.split()
+    both = " ".join([f"{header},interval", *(f"{row},{years}" for row in rows for years in (1, 5))])
+    table, _ = convert("both.csv --from transition:1 --to transition:2 --method markov", both=both)
+    assert_allclose(table["count"], [820, 180, 360, 1640])

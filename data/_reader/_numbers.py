@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Mapping
 
-from ..schemas import InputError
+from ...schemas import InputError
 from ._grid import fold
 from ._request import Request
 
@@ -26,9 +26,17 @@ def _bare(text: str) -> str:
     return re.sub(r"[ '’]", "", text) if _SPACED.fullmatch(text) else text
 
 
-def decimal_mark(texts: Iterable[str], separator: str, name: str) -> str:
-    """The decimal mark that a column's counts show. ``1.234`` alone can be read in two ways."""
-    numbers = [_bare(text) for text in texts]
+def looks_like_count(text: str) -> bool:
+    number = _bare(text)
+    return bool(text) and any(pattern.fullmatch(number or text) for pattern in (*_NUMBER.values(), _UNKNOWN, _BELOW))
+
+
+def decimal_mark(texts: Iterable[str], separator: str, name: str, usual: str | None = None) -> str:
+    """The decimal mark that a column's counts show. ``1.234`` alone can be read in two ways.
+
+    ``usual`` is the mark of a format that types its numbers, and settles that.
+    """
+    numbers = [text if text.isdecimal() else _bare(text) for text in texts]
     only = {
         mark: [number for number in numbers if _NUMBER[mark].fullmatch(number) and not _NUMBER[other].fullmatch(number)]
         for mark, other in (".,", ",.")
@@ -36,8 +44,8 @@ def decimal_mark(texts: Iterable[str], separator: str, name: str) -> str:
     if only["."] or only[","]:
         return "." if len(only["."]) >= len(only[","]) else ","
     either = [number for number in numbers if _EITHER.fullmatch(number)]
-    if not either:
-        return "."
+    if not either or usual:
+        return usual or "."
 
     mark, other = (".", ",") if "." in either[0] else (",", ".")
     whole = [int(number) for number in numbers if number.isdecimal() and int(number) > 0]
@@ -67,6 +75,8 @@ def parse_count(
     """
     if (mark := fold(text)) in suppressed:
         return suppressed[mark]
+    if text.isascii() and text.isdecimal() and len(text) < 12:
+        return float(text), float(text)
     if below := _BELOW.fullmatch(mark):
         return 0.0, max(float(below[2]) - (below[1] == "<"), 0.0)
     fix = "Correct the file"

@@ -1,31 +1,27 @@
 """Makes one table's age labels a set of groups without gaps or overlaps."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from itertools import pairwise
-from typing import NamedTuple
 
-from ..schemas import InputError
-from ..schemas._ages import age_label, parse_age
-from ..schemas._notices import note, warn
+from ...schemas import InputError
+from ...schemas._ages import age_label, parse_age
+from ...schemas._notices import note, warn
 from ._request import Request
 
 _MANY = 30
 """A count so large that the next age would not be empty by chance."""
 
 
-class AgeRows(NamedTuple):
-    first: int
-    total: float
-
-
-def age_groups(labels: Mapping[str, AgeRows], name: str, request: Request) -> dict[int, float]:
-    """The end of each age group by its start, from the plain labels of a table."""
+def age_groups(
+    labels: Mapping[str, float], name: str, request: Request, place: Callable[[str, str], str]
+) -> dict[int, float]:
+    """The end of each age group by its start, from the plain labels of a table and their totals."""
     parsed = {label: group for label in labels if (group := parse_age(label))}
     bare = [group.start for group in parsed.values() if group.end is None]
     filled: dict[int, float] = {}
     if bare and all(group.end in (None, math.inf) for group in parsed.values()):
-        totals = dict(sorted((group.start, labels[label].total) for label, group in parsed.items()))
+        totals = dict(sorted((group.start, labels[label]) for label, group in parsed.items()))
         filled = _ends_of_bounds(totals, len(bare) < len(parsed), name, request)
     groups = sorted(
         (group.start, group.end or filled.get(group.start, group.start + 1.0), label) for label, group in parsed.items()
@@ -35,7 +31,7 @@ def age_groups(labels: Mapping[str, AgeRows], name: str, request: Request) -> di
             fault = "overlap" if end > later else "leave a gap"
             fix = "Leave out the wider one" if end > later else "Add the missing ages, with zeros if need be"
             raise InputError(
-                f"{name}, rows {labels[label].first} and {labels[next_label].first}: the ages "
+                f"{place(label, next_label)}: the ages "
                 f'"{age_label(start, end)}" and "{age_label(later, later_end)}" {fault}.\n'
                 f"{fix}, or correct a label{request.under('recode.age')}."
             )
@@ -50,7 +46,11 @@ def _ends_of_bounds(totals: Mapping[int, float], ends_open: bool, name: str, req
     """
     starts, is_stock = list(totals), request.section == "population"
     adults = [start for start in starts if start > 1]
-    width = 1 if any(start % 5 for start in adults) or (len(adults) < 3 and request.step == 1) else 5
+    width = (
+        1
+        if any(start % 5 for start in adults) or (len(adults) < 3 and request.step == 1) or starts in ([0], [0, 1])
+        else 5
+    )
     if len(starts) > 4 and starts == list(range(0, starts[-1] + 1, 10)):
         width = 10
     grid = sorted({*range(-(-starts[0] // width) * width, starts[-1], width), *starts})

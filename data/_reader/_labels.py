@@ -1,14 +1,14 @@
 """From the labels in a file to those of the cubes."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import cached_property
 
-from ..schemas._ages import age_label, age_made_a_date, parse_age
-from ..schemas._dimensions import ABROAD, NOT_STATED, PLACES, TRIANGLES
-from ..schemas._errors import did_you_mean
-from ..schemas._notices import note
-from ..schemas._study import Table
+from ...schemas._ages import age_label, age_made_a_date, parse_age
+from ...schemas._dimensions import ABROAD, NOT_STATED, PLACES, TRIANGLES
+from ...schemas._errors import did_you_mean
+from ...schemas._notices import note
+from ...schemas._study import Table
 from ._grid import fold
 from ._request import Request
 
@@ -23,11 +23,27 @@ _SEXES = {
     "male": "male males m man men boy boys",
     TOTAL: "t p",
 }
+_PARTS = {
+    "quarters": re.compile(r"[TQK][1-4] ?\d{4}|\d{4}[-. ]*(?:[TQK][1-4]|[1-4]/4)", re.IGNORECASE),
+    "months": re.compile(r"\d{4}[- ]?M\d\d|[a-z]{3,9}[- ]\d{4}", re.IGNORECASE),
+}
+_OPEN_AGE = re.compile(r"y_open|open[- ]ended( age)?( class| group)?")
+_OPEN = "open"
 _YEAR = re.compile(r"(\d{4})(?:[.,]0+)?")
 
 
 def is_total(label: str) -> bool:
     return bool(_TOTALS.fullmatch(fold(label)))
+
+
+def start_open_age(labels: Mapping[str, str], name: str) -> dict[str, str]:
+    """Give an open group that does not say where it starts the end of the oldest other one."""
+    if _OPEN not in labels.values():
+        return dict(labels)
+    ends = [group.end or group.start + 1 for label in labels.values() if (group := parse_age(label))]
+    start = f"{max((int(end) for end in ends if end != float('inf')), default=0)}+"
+    note(f'{name}: the open age group was read as "{start}".')
+    return {label: start if age == _OPEN else age for label, age in labels.items()}
 
 
 class Labeller:
@@ -36,7 +52,8 @@ class Labeller:
     A method raises ValueError, with the cause and the fix, for a label that it cannot place.
     """
 
-    def __init__(self, table: Table, request: Request) -> None:
+    def __init__(self, table: Table, request: Request, crosswalk: Collection[str]) -> None:
+        self._crosswalk = crosswalk
         self._table, self._request, self._section = table, request, request.section
         self._regions = {fold(region): region for region in request.regions or ()}
         self._others: dict[tuple[str, str], str] = {}
@@ -54,7 +71,8 @@ class Labeller:
             (self._recodes[key][fold(label)] for key in keys if fold(label) in self._recodes.get(key, ())),
             label,
         )
-        unstated = {NOT_STATED}.union(*(self._not_stated.get(key, ()) for key in keys))
+        usual = {NOT_STATED, "not_stated", *("unknown", "unk") * (dim in ("age", "sex"))}
+        unstated = usual.union(*(self._not_stated.get(key, ()) for key in keys))
         readers: dict[str, Callable[[str, str], str]] = {
             "year": self._year,
             "cohort": self._year,
@@ -76,19 +94,29 @@ class Labeller:
             return TOTAL
         if dim not in (*readers, *PLACES):
             return self._others.setdefault((dim, fold(recoded)), recoded)
+        if dim in PLACES and fold(recoded) in self._crosswalk:
+            return self._others.setdefault(("region", fold(recoded)), recoded)
         return readers.get(dim, self._region)(dim, recoded)
 
+    def new_region(self, dim: str, label: str) -> str:
+        """Match a region that the crosswalk gave."""
+        return label if label == NOT_STATED else self._region(dim, label)
+
     def _unknown(self, dim: str, label: str, cause: str) -> ValueError:
-        fix = (
-            f"Add it{self._request.under(f'recode.{dim}')}, or correct the file"
-            if self._section
-            else "Correct the file"
-        )
-        return ValueError(f'{dim} "{label}" {cause}\n{fix}.')
+        fix = f"Add it {'under' if self._section else 'to'} {self._request.key(f'recode.{dim}')}, or correct the file."
+        accents = " If its accents are wrong, set encoding." * (not label.isascii())
+        return ValueError(f'{dim} "{label}" {cause}\n{fix}{accents}')
 
     def _year(self, dim: str, label: str) -> str:
         if match := _YEAR.fullmatch(label):
             return match[1]
+        if self._table.sum_to_years and len(years := re.findall(r"(?<!\d)\d{4}(?=\D|\d\d$|$)", label)) == 1:
+            return str(years[0])
+        if date := re.fullmatch(r"(\d{4})-\d\d-\d\d", label):
+            return date[1]
+        for parts, pattern in _PARTS.items():
+            if pattern.fullmatch(label):
+                raise ValueError(f'{dim} "{label}" is part of a year.\nAdd sum_to_years = "{parts}".')
         raise self._unknown(dim, label, "is not a year of four digits.")
 
     def _triangle(self, dim: str, label: str) -> str:
@@ -104,6 +132,8 @@ class Labeller:
         raise self._unknown(dim, label, "is not female, male or total.")
 
     def _age(self, dim: str, label: str) -> str:
+        if _OPEN_AGE.fullmatch(fold(label)):
+            return _OPEN
         group = parse_age(label)
         if group is None:
             raise self._unknown(dim, label, "is not an age, such as 7, 5-9 or 85+.")
@@ -111,7 +141,7 @@ class Labeller:
             return str(group.start)
         if age_made_a_date(label):
             note(
-                f'{self._table.path}: the age "{label}" was read as {age_label(group.start, group.end)}, which a '
+                f'{self._table._name}: the age "{label}" was read as {age_label(group.start, group.end)}, which a '
                 "spreadsheet made a date."
             )
         return f"{group.start}+" if group.end == float("inf") else f"{group.start}-{int(group.end) - 1}"
@@ -134,7 +164,8 @@ class Labeller:
             )
         if label.isdecimal() and len(same := self._codes.get(int(label), [])) == 1:
             note(
-                f"{self._table.path}: region codes were matched to those of {self._request.regions_from} without their "
+                f"{self._table._name}: region codes were matched to those of {self._request.regions_from} without "
+                "their "
                 "leading zeros."
             )
             return same[0]

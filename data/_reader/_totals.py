@@ -3,27 +3,33 @@
 import numpy as np
 import pandas as pd
 
-from ..schemas._notices import warn
+from ...schemas import InputError
+from ...schemas._notices import warn
+from ._grid import Places, compact, labels_of, where
 from ._labels import TOTAL
 
-_BOUNDS = ["lower", "upper"]
 
-
-def drop_totals(plain: pd.DataFrame, name: str) -> pd.DataFrame:
+def drop_totals(plain: pd.DataFrame, place: Places) -> pd.DataFrame:
     """The detail rows. A column that holds nothing but totals is no dimension, and goes too."""
-    totals = plain.drop(columns=_BOUNDS) == TOTAL
-    only_totals = list(totals.columns[totals.all()])
-    plain, totals = plain.drop(columns=only_totals), totals.drop(columns=only_totals)
+    plain = plain.drop(columns=[dim for dim in plain.columns[:-2] if labels_of(plain[dim]) == [TOTAL]])
+    dims = [dim for dim in plain.columns[:-2] if TOTAL in labels_of(plain[dim])]
+    if not dims:
+        return plain
+    totals = pd.DataFrame({dim: where(plain[dim], TOTAL.__eq__) for dim in dims}, plain.index)
     is_total = totals.any(axis="columns")
     detail = plain[~is_total]
+    if detail.empty:
+        raise InputError(
+            f"{place(plain.index[0])}: this row and every other is a total of something.\nChoose some with filter."
+        )
     for _, pattern in totals[is_total].drop_duplicates().iterrows():
-        rows = (totals == pattern).all(axis="columns")
-        by = [str(dim) for dim in totals.columns[~pattern.to_numpy()] if not dim.startswith("summed ")]
-        _compare(plain[rows], detail, by, name)
-    return detail
+        by = [dim for dim in plain.columns[:-2] if not pattern.get(dim, False) and not dim.startswith("summed ")]
+        if not _agrees(plain[(totals == pattern).all(axis="columns")], detail, by, place):
+            break
+    return compact(detail)
 
 
-def _compare(totals: pd.DataFrame, detail: pd.DataFrame, by: list[str], name: str) -> None:
+def _agrees(totals: pd.DataFrame, detail: pd.DataFrame, by: list[str], place: Places) -> bool:
     def summed(rows: pd.DataFrame) -> pd.DataFrame:
         groups = rows.assign(row=rows.index, whole=0).groupby(by or "whole", observed=True)
         return groups.agg(lower=("lower", "sum"), upper=("upper", "sum"), cells=("row", "size"), row=("row", "min"))
@@ -36,7 +42,8 @@ def _compare(totals: pd.DataFrame, detail: pd.DataFrame, by: list[str], name: st
     if len(wrong):
         first = wrong.index[0]
         warn(
-            f"{name}, row {wrong['row'].iloc[0]}: the total is {wrong['lower'].iloc[0]:,.0f}, but its detail sums to "
+            f"{place(wrong['row'].iloc[0])}: the total is {wrong['lower'].iloc[0]:,.0f}, but its detail sums to "
             f"{parts['lower'].loc[first]:,.0f}. {len(wrong):,} of {len(stated):,} such totals differ by more than "
             "rounding. The detail was used: check that none of it is missing."
         )
+    return not len(wrong)
