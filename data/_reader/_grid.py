@@ -57,7 +57,12 @@ def clean(text: str) -> str:
 
 def fold(text: str) -> str:
     """What two spellings of one label have in common."""
-    return clean(text).casefold().replace("’", "'").replace("–", "-")
+    return (
+        clean(text if text.isascii() else unicodedata.normalize("NFKC", text))
+        .casefold()
+        .replace("’", "'")
+        .replace("–", "-")
+    )
 
 
 def heading_key(text: str) -> str:

@@ -23,8 +23,8 @@ def guess_layout(path: Path, name: str, table: Table) -> dict[str, Any]:
     header = table.header_row[-1] - 1 if table.header_row else _wide.find_header(rows)
     if header >= len(rows) or has_count(rows[header], table):
         return {}
-    first = _wide.label_columns(rows, header, label_headings(table))
-    values = [column for column in range(first, len(rows[header])) if rows[header][column]]
+    labels = _wide.label_columns(rows, header, label_headings(table))
+    values = [column for column in range(len(rows[header])) if rows[header][column] and column not in labels]
     if len(values) < 2:
         return {"columns": {**table.columns, "count": rows[header][values[0]]}} if values else {}
     blocks = _wide.find_blocks(rows, header, values, stacked=True)
@@ -32,9 +32,11 @@ def guess_layout(path: Path, name: str, table: Table) -> dict[str, Any]:
         return {}
 
     keys: dict[str, Any] = {"across": "column"} | ({"stacked": True} if len(blocks) > 1 else {})
-    headings = _wide.label_headings(rows, header, blocks[0].data[0], first)
+    headings = _wide.label_headings(rows, header, blocks[0].data[0], labels)
     if gaps := [
-        heading for at, heading in enumerate(headings[:-1]) if not all(rows[row][at] for row in blocks[0].data)
+        heading
+        for at, heading in zip(labels[:-1], headings, strict=False)
+        if not all(rows[row][at] for row in blocks[0].data)
     ]:
         keys["fill_down"] = gaps
     return keys

@@ -52,7 +52,7 @@ def _read(content: bytes, name: str, table: Table) -> Grid:
         return _structured.read_cubes(content, name, member, table.columns.get("count"))
     if is_spreadsheet(content):
         cells, sheet = sheet_as_text(content, name, table.sheet)
-        return replace(_read_text(cells.encode(), name, table, ","), form=f'the sheet "{sheet}"', decimal=".")
+        return replace(_read_text(cells.encode(), name, table, ","), form=f'the sheet "{sheet}"', separator="\t")
     text, encoding = as_utf8(content, name, table.encoding)
     head = text[:200].decode(errors="ignore")
     if _structured.is_json(head):

@@ -25,7 +25,7 @@ from ._load import load_grid
 from ._numbers import decimal_mark, looks_like_count, parse_count
 from ._request import Request
 from ._rows import filtered, refuse_duplicates
-from ._totals import drop_totals
+from ._totals import complete_totals, drop_totals
 
 Parsed = TypeVar("Parsed")
 
@@ -83,6 +83,7 @@ def read_plain(table: Table, folder: Path, request: Request) -> Plain:
             f'Name the right one with {request.key("columns")}, as count = "its heading".'
         )
     decimal = table.decimal or decimal_mark(labels_of(cells[columns["count"]]), grid.separator, name, grid.decimal)
+    cells = complete_totals(cells, [columns[dim] for dim in dims])
     crosswalk = _read_crosswalk(table, folder, request, digests)
     labeller, problems = Labeller(table, request, crosswalk), Problems()
     parse = partial(_parse_each, name=name, place=place, problems=problems)

@@ -33,7 +33,7 @@ def sheet_as_text(content: bytes, name: str, sheet: str | int | None) -> tuple[s
             f"{name}: the workbook cannot be opened: {error}.\nSave it again without a password, or as CSV."
         ) from None
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([as_text(cell) for cell in row] for row in rows)
+    csv.writer(text, lineterminator="\n").writerows([_unmistakable(cell) for cell in row] for row in rows)
     return text.getvalue(), chosen
 
 
@@ -43,6 +43,12 @@ def as_text(cell: object) -> str:
     if isinstance(cell, datetime.date):
         return cell.isoformat()[:10]
     return "" if cell is None else clean(cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell))
+
+
+def _unmistakable(cell: object) -> str:
+    """A typed 1.234 gets a fourth decimal, because the same text in a cell may be 1234."""
+    text = as_text(cell)
+    return text + "0" if isinstance(cell, float) and re.fullmatch(r"-?\d+\.\d{3}", text) else text
 
 
 def _choose(book: CalamineWorkbook, name: str, sheet: str | int | None) -> str:

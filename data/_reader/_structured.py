@@ -31,7 +31,7 @@ def _reading(name: str, form: str) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except (OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
+    except (OSError, ValueError, ArithmeticError, LookupError, TypeError, AttributeError, RecursionError) as error:
         raise InputError(f"{name}: is not valid {form}: {type(error).__name__} {error}.\nExport it again.") from None
 
 
@@ -127,7 +127,7 @@ def read_json_stat(text: str, name: str, member: str | None) -> Grid:
         for key in about["id"]:
             category = data["dimension"][key]["category"]
             order = category.get("index") or list(category["label"])
-            codes = sorted(order, key=order.__getitem__) if isinstance(order, dict) else order
+            codes = sorted(order, key=lambda code: int(order[code])) if isinstance(order, dict) else order
             heading = "year" if roles.get("time") == [key] else clean(data["dimension"][key].get("label") or key)
             labels[key if heading in labels else heading] = [
                 clean(str(category.get("label", {}).get(code, code))) for code in codes

@@ -11,7 +11,11 @@ from pathlib import Path
 
 from ...schemas import InputError
 from ...schemas._errors import quoted
+from ...schemas._notices import warn
 from . import _limits
+
+_GARBLED = re.compile(r"[¢-©¬-¹¼-¾×÷][¡-ÿ]|[À-ÿ][¡-©¬-¹¼-¿×÷]|[À-ÿ]{5}")
+"""What the two-byte letters of another code page become."""
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -107,6 +111,11 @@ def decode(content: bytes, name: str, encoding: str | None = None) -> tuple[str,
         if "\0" in text:
             row = text.count("\n", 0, text.index("\0")) + 1
             raise InputError(f"{name}, row {row}: is not a text table.\nSave it as CSV, or state its encoding.")
+        if candidate in candidates[1:] and (garbled := _GARBLED.search(text)):
+            warn(
+                f'{name}: was read as {candidate}, but "{garbled[0]}" looks garbled. Set encoding to its own, such as '
+                '"cp949".'
+            )
         return text.lstrip("\ufeff").rstrip("\x1a"), candidate.removesuffix("-sig")
     raise InputError(
         f'{name}, row {row}: is not valid {candidates[0]}.\nSet encoding to the file\'s own, such as "cp1252".'

@@ -1,12 +1,23 @@
 """Rows that total other rows: they are compared with the detail, and never counted twice."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
 from ...schemas import InputError
 from ...schemas._notices import warn
-from ._grid import Places, compact, labels_of, where
-from ._labels import TOTAL
+from ._grid import Places, categorical, compact, labels_of, where
+from ._labels import TOTAL, is_total
+
+
+def complete_totals(cells: pd.DataFrame, headings: Sequence[str]) -> pd.DataFrame:
+    """A row that opens with ``Total`` and leaves its other labels empty is a total over those too."""
+    if len(headings) < 2 or not all("" in labels_of(cells[heading]) for heading in headings[1:]):
+        return cells
+    rows = np.all([where(cells[headings[0]], is_total), *(where(cells[at], "".__eq__) for at in headings[1:])], axis=0)
+    filled = {at: categorical(np.where(rows, TOTAL, cells[at].to_numpy()), cells.index) for at in headings[1:]}
+    return cells.assign(**filled) if rows.any() else cells
 
 
 def drop_totals(plain: pd.DataFrame, place: Places) -> pd.DataFrame:
@@ -16,13 +27,13 @@ def drop_totals(plain: pd.DataFrame, place: Places) -> pd.DataFrame:
     if not dims:
         return plain
     totals = pd.DataFrame({dim: where(plain[dim], TOTAL.__eq__) for dim in dims}, plain.index)
-    is_total = totals.any(axis="columns")
-    detail = plain[~is_total]
+    sums_up = totals.any(axis="columns")
+    detail = plain[~sums_up]
     if detail.empty:
         raise InputError(
             f"{place(plain.index[0])}: this row and every other is a total of something.\nChoose some with filter."
         )
-    for _, pattern in totals[is_total].drop_duplicates().iterrows():
+    for _, pattern in totals[sums_up].drop_duplicates().iterrows():
         by = [dim for dim in plain.columns[:-2] if not pattern.get(dim, False) and not dim.startswith("summed ")]
         if not _agrees(plain[(totals == pattern).all(axis="columns")], detail, by, place):
             break

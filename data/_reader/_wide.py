@@ -36,22 +36,21 @@ def find_header(rows: Rows) -> int:
     return next(number for number, count in enumerate(filled) if count > max(filled) * 0.6)
 
 
-def label_columns(rows: Rows, header: int, named: set[str]) -> int:
-    """How many columns at the left hold labels: up to the first that has no known heading and holds counts."""
-    width = len(rows[header])
-    sample = [
-        row for row in rows[header + 1 : header + _SEARCHED] if sum(map(looks_like_count, row)) >= min(2, width - 2)
-    ]
+def label_columns(rows: Rows, header: int, named: set[str]) -> list[int]:
+    """The columns that hold labels: those before the first column of counts, and any of text after it."""
+    least = min(2, len(rows[header]) - 2)
+    sample = [row for row in rows[header + 1 : header + _SEARCHED] if sum(map(looks_like_count, row)) >= least]
+    labels: list[int] = []
     for column, heading in enumerate(rows[header]):
         cells = [row[column] for row in sample if row[column]]
-        if (
-            column
-            and heading
-            and heading_key(heading) not in named
-            and sum(map(looks_like_count, cells)) > len(cells) / 2
-        ):
-            return column
-    return width
+        is_text = sum(map(looks_like_count, cells)) < len(cells) / 2
+        if len(labels) == column:
+            is_label = is_text or not (heading and cells) or (column == 0 and not re.fullmatch(_YEAR, heading))
+        else:
+            is_label = is_text and bool(heading)
+        if is_label or heading_key(heading) in named:
+            labels.append(column)
+    return labels
 
 
 def find_blocks(rows: Rows, header: int, values: Sequence[int], stacked: bool) -> list[Block]:
@@ -77,20 +76,18 @@ def to_long(rows: Rows, table: Table, named: set[str], name: str) -> Grid:
     if max(headers) >= len(rows) or len(table.across) not in (0, len(headers)):
         raise InputError(f"{name}: header_row must be rows of the file, and across must have an entry for each.")
     last = headers[-1]
+    labels, fields = [column for column, heading in enumerate(rows[last]) if heading], {}
     if table.across:
-        first = len(table.down) or label_columns(rows, last, named)
-        fields = _read_headings([rows[row] for row in headers], table.across, first, name)
-    else:
-        first, fields = max(column + 1 for column, heading in enumerate(rows[last]) if heading), {}
-    blocks = find_blocks(rows, last, list(fields) or range(first), table.stacked)
+        labels = list(range(len(table.down))) or label_columns(rows, last, named)
+        fields = _read_headings([rows[row] for row in headers], table.across, labels, name)
+        if not table.down and (code := min(fields) - 1) > 0 and code - 1 in labels:
+            labels = sorted({*labels, code})  # A numeric code may stand between the labels and the counts.
+    blocks = find_blocks(rows, last, list(fields) or labels, table.stacked)
     data = [number for block in blocks for number in block.data]
     if not data:
         raise InputError(f"{name}: has no counts below its header in row {last + 1}.\nSet header_row, or down.")
-    if stray := [
-        number
-        for number in data
-        if any(rows[number][max([first - 1, *fields]) + 1 :]) and not any(rows[last][max([first - 1, *fields]) + 1 :])
-    ]:
+    beyond = max([*labels, *fields]) + 1
+    if not any(rows[last][beyond:]) and (stray := [number for number in data if any(rows[number][beyond:])]):
         raise InputError(
             f"{name}, row {stray[0] + 1}: has more cells than the header.\n"
             "Put quotation marks round a number that contains the separator."
@@ -98,35 +95,27 @@ def to_long(rows: Rows, table: Table, named: set[str], name: str) -> Grid:
 
     cells, width = np.array([rows[number] for number in data], dtype=object), max(len(fields), 1)
     index = pd.Index((np.array(data)[:, None] + 1 + COLUMN * (np.array(list(fields) or [-1]) + 1)).ravel())
-    headings = table.down or label_headings(rows, last, data[0], first)
-    by_row = [(heading, cells[:, column]) for column, heading in enumerate(headings) if heading]
-    if table.stacked:
-        labels = _block_labels(blocks)
-        by_row += [
-            (key, np.repeat(np.array(texts, dtype=object), [len(b.data) for b in blocks]))
-            for key, texts in labels.items()
-        ]
+    headings = table.down or label_headings(rows, last, data[0], labels)
+    by_row = [(heading, cells[:, column]) for column, heading in zip(labels, headings, strict=True) if heading]
+    sizes = [len(block.data) for block in blocks]
+    for key, texts in _block_labels(blocks).items() if table.stacked else ():
+        by_row.append((key, np.repeat(np.array(texts, dtype=object), sizes)))
     columns = [(heading, categorical(np.repeat(texts, width), index)) for heading, texts in by_row]
     for dim in next(iter(fields.values()), {}):
-        columns.append(
-            (
-                dim,
-                categorical(
-                    np.tile(np.array([found[dim] for found in fields.values()], dtype=object), len(data)), index
-                ),
-            )
-        )
+        by_column = np.array([found[dim] for found in fields.values()], dtype=object)
+        columns.append((dim, categorical(np.tile(by_column, len(data)), index)))
     if fields:
         columns.append(("count", categorical(cells[:, list(fields)].ravel(), index)))
     notes = sum(map(any, rows[last + 1 :])) - len(data)
     return Grid(name_columns(columns, f"{name}, row {last + 1}"), "", notes=notes)
 
 
-def _read_headings(headers: Rows, across: Sequence[str], first: int, name: str) -> dict[int, dict[str, str]]:
+def _read_headings(headers: Rows, across: Sequence[str], labels: Sequence[int], name: str) -> dict[int, dict[str, str]]:
     """The labels in the heading of each column of counts. A heading above several columns serves them all."""
     patterns = [_pattern(template) for template in across]
     fields, spanning = {}, [""] * len(headers)
-    for column in range(first, len(headers[-1])):
+    candidates = [column for column in range(len(headers[-1])) if column not in labels]
+    for column in candidates:
         spanning = [
             row[column] or (text if row is not headers[-1] else "") for row, text in zip(headers, spanning, strict=True)
         ]
@@ -144,15 +133,11 @@ def _read_headings(headers: Rows, across: Sequence[str], first: int, name: str) 
             "Correct across, or header_row."
         )
     # A template may pick some columns from many, but a stray one among those that it fits would be lost.
-    misfits = [
-        headers[-1][column]
-        for column in range(min(fields), max(fields))
-        if column not in fields and headers[-1][column]
-    ]
-    if 0 < len(misfits) < len(fields):
+    misfits = [headers[-1][at] for at in candidates if at > min(fields) and at not in fields and headers[-1][at]]
+    if 0 < len(misfits) < len(fields) / 2:
         raise InputError(
             f"{name}: the heading {quoted(misfits)} does not fit across = {quoted(across)}, unlike its neighbours.\n"
-            "Correct it."
+            "Correct it or, if it is a column of labels, list those with down."
         )
     return fields
 
@@ -168,10 +153,12 @@ def _pattern(template: str) -> tuple[re.Pattern[str], list[str]]:
     return re.compile("".join(texts), re.IGNORECASE), parts[1::2]
 
 
-def label_headings(rows: Rows, header: int, first_data: int, count: int) -> list[str]:
+def label_headings(rows: Rows, header: int, first_data: int, labels: Sequence[int]) -> list[str]:
     """The label columns' headings. A row between the header and the data may hold them instead."""
-    lower = [row for row in rows[header + 1 : first_data] if any(row[:count]) and not any(row[count:])]
-    return [heading or f"label {column + 1}" for column, heading in enumerate((lower or [rows[header]])[-1][:count])]
+    lower = [
+        row for row in rows[header + 1 : first_data] if 0 < sum(map(bool, row)) == sum(bool(row[at]) for at in labels)
+    ]
+    return [(lower or [rows[header]])[-1][column] or f"label {column + 1}" for column in labels]
 
 
 def _block_labels(blocks: Sequence[Block]) -> dict[str, list[str]]:

@@ -130,6 +130,25 @@ def test_fused_headings_and_a_wrong_cell_in_them(tiny, deaths):
     assert 'the heading "female 5" does not fit' in tiny.error()
 
 
+def test_years_may_stand_before_the_labels(tiny, deaths):
+    rows, check = deaths
+    tiny.write("wide", rows.pivot(index=DIMS[1:], columns="year", values="count").reset_index().iloc[:, ::-1])
+    check("wide.csv")
+
+
+def test_text_in_a_sheet_may_have_thousands_points_and_a_typed_number_never_has(tiny):
+    rows = tiny.table("deaths")
+    for counts, total in ((["1.230", "987"], 30 * 2217), ([1.234, 987], 30 * 988.234)):
+        rows.assign(count=pd.Series(counts * 30, dtype=object)).to_excel(tiny.folder / "book.xlsx", index=False)
+        (tiny.folder / "book.xlsx").replace(tiny.folder / "deaths.csv")
+        assert_allclose(tiny.counts("deaths").sum(), total)
+
+
+def test_code_page_that_garbles_labels_is_a_warning(tiny):
+    tiny.write("deaths", tiny.table("deaths").assign(note="사망자"), encoding="cp949")
+    assert "looks garbled. Set encoding" in tiny.notices()
+
+
 def test_stacked_blocks_take_their_labels_from_the_lines_above(tiny, deaths):
     rows, check = deaths
     blocks = [

@@ -34,6 +34,7 @@ RESAVED = {
     "header twice": lambda text: (text + text.splitlines()[0]).encode(),
     "rows reversed": lambda text: "\n".join([text.splitlines()[0], *text.splitlines()[:0:-1]]).encode(),
     "row numbers": lambda text: "".join(f"{row or ''},{line}\n" for row, line in enumerate(text.splitlines())).encode(),
+    "a total at the foot": lambda text: (text + "Total,,,,4040\n").encode(),
     "gzip": lambda text: gzip.compress(text.encode()),
 }
 
