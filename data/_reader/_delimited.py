@@ -16,6 +16,7 @@ from ...schemas import InputError
 from ...schemas._errors import Problems
 from . import _limits
 from ._grid import Grid, clean, compact, from_codes, heading_key, keep_rows, name_columns, relabel, where
+from ._numbers import is_number
 
 _SEPARATORS = ",;\t|"
 _TITLE_ROWS = 100
@@ -83,7 +84,9 @@ def read_long(text: bytes, name: str, separator: str, above: int, header: list[s
                 [where(column, text.__eq__) for text, column in zip(texts, columns, strict=False)], axis=0
             )
     cells = keep_rows(pd.DataFrame(dict(enumerate(columns)), copy=False), ~unwanted)
-    if notes := _count_footnotes(cells, sum(map(bool, header))):
+    # A crosswalk's row is whole with its two regions, whatever other columns there are.
+    is_crosswalk = {"old", "new"} <= set(map(heading_key, header))
+    if notes := _count_footnotes(cells, 2 if is_crosswalk else sum(map(bool, header))):
         cells = compact(cells.iloc[:-notes])
 
     # pandas and R write their row numbers in a first column without a heading.
@@ -147,7 +150,8 @@ def _count_footnotes(cells: pd.DataFrame, width: int) -> int:
         texts = [cell for cell in row if cell]
         is_numbered = len(texts) == 2 and len(texts[0]) < 3 and texts[1].count(" ") > 4
         if not is_numbered and (
-            any(re.fullmatch(r"[\d.,+\- ]+", text) for text in texts) or len(texts) >= max(width - 1, min(width, 3))
+            any(re.fullmatch(r"[\d.,+\- ]+", text) or is_number(text) for text in texts)
+            or len(texts) >= max(width - 1, min(width, 3))
         ):
             break
         notes += 1

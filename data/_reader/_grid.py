@@ -26,13 +26,17 @@ _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u00ad"))
 
 @dataclass(frozen=True)
 class Grid:
-    """A long table under its headings, and how it was read. ``decimal`` is known where numbers are typed."""
+    """A long table under its headings, and how it was read. ``decimal`` is known where numbers are typed.
+
+    A grid of several files keeps the separator and decimal mark of each in ``styles``.
+    """
 
     cells: pd.DataFrame
     form: str
     separator: str = ","
     decimal: str | None = None
     notes: int = 0
+    styles: Sequence[tuple[str, str | None]] = ()
 
 
 @dataclass(frozen=True)
@@ -56,13 +60,12 @@ def clean(text: str) -> str:
 
 
 def fold(text: str) -> str:
-    """What two spellings of one label have in common."""
-    return (
-        clean(text if text.isascii() else unicodedata.normalize("NFKC", text))
-        .casefold()
-        .replace("’", "'")
-        .replace("–", "-")
-    )
+    """What two spellings of one label have in common. A raised or circled digit stays apart: it marks a footnote."""
+    if not text.isascii():
+        text = "".join(
+            letter if unicodedata.category(letter) == "No" else unicodedata.normalize("NFKC", letter) for letter in text
+        )
+    return clean(text).casefold().replace("’", "'").replace("–", "-")
 
 
 def heading_key(text: str) -> str:

@@ -23,11 +23,11 @@ def guess_layout(path: Path, name: str, table: Table) -> dict[str, Any]:
     header = table.header_row[-1] - 1 if table.header_row else _wide.find_header(rows)
     if header >= len(rows) or has_count(rows[header], table):
         return {}
-    labels = _wide.label_columns(rows, header, label_headings(table))
+    labels = _wide.label_columns(rows, header, label_headings(table), table.suppressed)
     values = [column for column in range(len(rows[header])) if rows[header][column] and column not in labels]
     if len(values) < 2:
         return {"columns": {**table.columns, "count": rows[header][values[0]]}} if values else {}
-    blocks = _wide.find_blocks(rows, header, values, stacked=True)
+    blocks = _wide.find_blocks(rows, header, values, table.suppressed, stacked=True)
     if not blocks or not all(looks_like_count(rows[blocks[0].data[0]][column] or "0") for column in values):
         return {}
 

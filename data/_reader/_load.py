@@ -112,5 +112,5 @@ def _joined(grids: Sequence[Grid], names: Sequence[str]) -> Grid:
         heading: categorical(np.concatenate([table[key].to_numpy() for table in tables]), index)
         for key, heading in headings.items()
     }
-    typed = grids[0].decimal if len({grid.decimal for grid in grids}) == 1 else None
-    return replace(grids[0], cells=pd.DataFrame(cells), decimal=typed, notes=sum(grid.notes for grid in grids))
+    styles = [(grid.separator, grid.decimal) for grid in grids]
+    return replace(grids[0], cells=pd.DataFrame(cells), styles=styles, notes=sum(grid.notes for grid in grids))

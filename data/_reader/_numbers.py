@@ -2,17 +2,18 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 from ...schemas import InputError
-from ._grid import fold
+from ._grid import COLUMN, FILE, Column, Grid, fold, labels_of
 from ._request import Request
 
-_FLAG = re.compile(r"(?<=\d)(?: [a-z]{1,3}| ?\*+| ?\([a-z]\))$")
+_FLAG = re.compile(r"(?<=\d)(?: (?![kmt])[a-z]{1,3}|[epr]| ?\*+| ?[(\[][a-z][)\]]| \d\)| ?\(?[⁰¹²³⁴-⁹]+\)?)$")
+"""A letter or a footnote's mark after a number. Letters that may stand for thousands or millions are no flag."""
 _SPACED = re.compile(r"\d{1,3}(?:[ '’]\d{3})+(?:[.,]\d*)?")
 _EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _BELOW = re.compile(r"(<|<=|≤) ?(\d+)")
-_UNKNOWN = re.compile(r"|\.+ ?[a-z]?|…|:(?: [a-z]+)?|[xcs*]|[-—−]+|n/?a|n\.?p\.?|nan|null|#n/a")
+_UNKNOWN = re.compile(r"|\.+ ?[a-z]?|…|:(?: [a-z]+)?|[xcs*]|[-—−]+|n/?a|n\.?p\.?|nan|null|#n/a|\[[cxu]\]")
 _NUMBER = {
     ".": re.compile(r"(?:\d+|[1-9]\d{0,2}(?:,\d{2,3})*,\d{3})(?:\.\d*)?(?:e[-+]?\d+)?|\.\d+"),
     ",": re.compile(r"(?:\d+|[1-9]\d{0,2}(?:\.\d{3})+)(?:,\d*)?(?:e[-+]?\d+)?|,\d+"),
@@ -20,15 +21,40 @@ _NUMBER = {
 _LARGEST = 1e12
 
 
+def without_flag(text: str) -> str:
+    return _FLAG.sub("", fold(text))
+
+
 def _bare(text: str) -> str:
     """A count without its sign, its flag (``990 p``) and the spaces between its thousands."""
-    text = _FLAG.sub("", fold(text)).lstrip("+-−")
+    text = without_flag(text).lstrip("+-−")
     return re.sub(r"[ '’]", "", text) if _SPACED.fullmatch(text) else text
 
 
 def looks_like_count(text: str) -> bool:
     number = _bare(text)
     return bool(text) and any(pattern.fullmatch(number or text) for pattern in (*_NUMBER.values(), _UNKNOWN, _BELOW))
+
+
+def is_number(text: str) -> bool:
+    return any(pattern.fullmatch(_bare(text)) for pattern in _NUMBER.values())
+
+
+def shared_decimal_mark(count: Column, grid: Grid, files: Sequence[str]) -> str:
+    """The decimal mark of a table's files. Each must show its own, for one file says nothing of another."""
+    if not grid.styles:
+        return decimal_mark(labels_of(count), grid.separator, files[0], grid.decimal)
+    marks, numbers = {}, count.index.to_numpy() % COLUMN // FILE
+    for number, (file, (separator, usual)) in enumerate(zip(files, grid.styles, strict=True)):
+        texts = list(count[numbers == number].unique())
+        if any(re.search(r"[.,]\d", text) for text in texts):
+            marks[decimal_mark(texts, separator, file, usual)] = file
+    if len(marks) > 1:
+        raise InputError(
+            f"{marks[',']}: its numbers have a decimal comma or thousands points, unlike those of {marks['.']}.\n"
+            "Save them alike, or read them as two tables."
+        )
+    return next(iter(marks), ".")
 
 
 def decimal_mark(texts: Iterable[str], separator: str, name: str, usual: str | None = None) -> str:

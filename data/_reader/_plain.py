@@ -13,7 +13,7 @@ import pandas as pd
 from ...schemas import InputError
 from ...schemas._dimensions import NOT_STATED, PAIR, PLACES, Mask
 from ...schemas._errors import Problems, listing, quoted
-from ...schemas._notices import warn
+from ...schemas._notices import note, warn
 from ...schemas._stages import Reading
 from ...schemas._study import Table
 from ._columns import find_columns, find_heading, other_dimensions, require_columns
@@ -22,10 +22,10 @@ from ._fetch import locate
 from ._grid import Column, Places, codes_of, fold, keep_rows, labels_of, relabel, where
 from ._labels import TOTAL, Labeller, is_total, start_open_age
 from ._load import load_grid
-from ._numbers import decimal_mark, looks_like_count, parse_count
+from ._numbers import looks_like_count, parse_count, shared_decimal_mark
 from ._request import Request
 from ._rows import filtered, refuse_duplicates
-from ._totals import complete_totals, drop_totals
+from ._totals import complete_totals, drop_totals, warn_of_unnamed_totals
 
 Parsed = TypeVar("Parsed")
 
@@ -82,7 +82,7 @@ def read_plain(table: Table, folder: Path, request: Request) -> Plain:
             f'{name}: the column "{columns["count"]}" holds {quoted(texts, 3)}, and no counts.\n'
             f'Name the right one with {request.key("columns")}, as count = "its heading".'
         )
-    decimal = table.decimal or decimal_mark(labels_of(cells[columns["count"]]), grid.separator, name, grid.decimal)
+    decimal = table.decimal or shared_decimal_mark(cells[columns["count"]], grid, place.files)
     cells = complete_totals(cells, [columns[dim] for dim in dims])
     crosswalk = _read_crosswalk(table, folder, request, digests)
     labeller, problems = Labeller(table, request, crosswalk), Problems()
@@ -119,8 +119,9 @@ def read_plain(table: Table, folder: Path, request: Request) -> Plain:
     if table.duplicates != "sum":
         refuse_duplicates(cells, plain, columns, summed, table, place)
     for number, heading in enumerate(summed):
-        plain[f"summed {number}"] = relabel(cells[heading], lambda label: TOTAL if is_total(label) else "part")
+        plain[f"summed {number}"] = relabel(cells[heading], lambda label: TOTAL if is_total(label) else label)
     plain = drop_totals(_with_counts(plain, count, bounds), place)
+    warn_of_unnamed_totals(plain, name)
     plain = plain[[heading for heading in plain.columns if not heading.startswith("summed ")]]
     fates["totals"] = len(cells) - len(plain)
     used = _fates_of_the_rest(plain, any(lower < upper for lower, upper in bounds.values()))
@@ -174,6 +175,11 @@ def _whole_years(years: Mapping[str, str], table: Table) -> Mapping[str, str]:
     if table.sum_to_years is None:
         return years
     counts, needed = Counter(year for year in years.values() if year != TOTAL), _PARTS_OF_A_YEAR[table.sum_to_years]
+    if both := [year for year, count in counts.items() if count > 1 and year in years]:
+        raise InputError(
+            f"{table._name}: has both the whole of {listing(both)} and its {table.sum_to_years}.\n"
+            "Leave out the whole year with exclude."
+        )
     if over := [year for year, count in counts.items() if count > needed]:
         raise InputError(
             f"{table._name}: has more than {needed} {table.sum_to_years} in {listing(over)}.\nLeave out its totals."
@@ -191,6 +197,8 @@ def _read_crosswalk(table: Table, folder: Path, request: Request, digests: list[
     wanted = Request(required=PAIR, default_count=True, download=request.download)
     links = read_plain(Table(path=(table.crosswalk,)), folder, wanted)
     digests.append(links.reading.sha256)
+    if notes := links.reading.rows.get("footnotes"):
+        note(f"{links.name}: rows at its end were taken for footnotes: {notes}.")
     if (
         links.reading.columns["count"] == "count"
         and links.rows["origin"].duplicated().any()

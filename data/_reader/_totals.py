@@ -7,7 +7,7 @@ import pandas as pd
 
 from ...schemas import InputError
 from ...schemas._notices import warn
-from ._grid import Places, categorical, compact, labels_of, where
+from ._grid import Places, categorical, codes_of, compact, labels_of, where
 from ._labels import TOTAL, is_total
 
 
@@ -38,6 +38,17 @@ def drop_totals(plain: pd.DataFrame, place: Places) -> pd.DataFrame:
         if not _agrees(plain[(totals == pattern).all(axis="columns")], detail, by, place):
             break
     return compact(detail)
+
+
+def warn_of_unnamed_totals(plain: pd.DataFrame, name: str) -> None:
+    """In a column that is summed over, a total under a name of its own shows by holding half of all the counts."""
+    for dim in (dim for dim in plain.columns if dim.startswith("summed ")):
+        sums = np.bincount(codes_of(plain[dim]), plain["lower"].to_numpy())
+        if np.count_nonzero(sums) > 2 and abs(2 * sums.max() - sums.sum()) < 0.001 * sums.max():
+            warn(
+                f'{name}: "{labels_of(plain[dim])[sums.argmax()]}" holds as many as all the others together, and was '
+                "summed with them. If it is their total, leave it out with exclude."
+            )
 
 
 def _agrees(totals: pd.DataFrame, detail: pd.DataFrame, by: list[str], place: Places) -> bool:

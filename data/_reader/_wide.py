@@ -1,7 +1,7 @@
 """From tables with a label across their columns, in one block or in several stacked, to one long table."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -9,15 +9,18 @@ import numpy as np
 import pandas as pd
 
 from ...schemas import InputError
+from ...schemas._ages import parse_age
 from ...schemas._errors import quoted
+from ...schemas._notices import note, warn
 from ...schemas._study import Table
-from ._grid import COLUMN, Grid, categorical, heading_key, name_columns
-from ._numbers import looks_like_count
+from ._grid import COLUMN, Grid, categorical, fold, heading_key, name_columns
+from ._numbers import is_number, looks_like_count, without_flag
 
 Rows = Sequence[Sequence[str]]
 
 _SEARCHED = 100
 _FIELD = re.compile(r"\{([^{}]+)\}")
+_FOOTNOTE = re.compile(r"(?:sources?|notes?|footnotes?) ?:|©", re.IGNORECASE)
 _YEAR = r"(?:[TQM]\d\d? ?)?\d{4}(?:[-. /]*(?:[TQM]\d\d?|\d\d?(?:/4)?))?"
 
 
@@ -36,31 +39,56 @@ def find_header(rows: Rows) -> int:
     return next(number for number, count in enumerate(filled) if count > max(filled) * 0.6)
 
 
-def label_columns(rows: Rows, header: int, named: set[str]) -> list[int]:
+def _is_count(cell: str, marks: Collection[str]) -> bool:
+    return looks_like_count(cell) or (bool(cell) and fold(cell) in map(fold, marks))
+
+
+def label_columns(rows: Rows, header: int, named: set[str], marks: Collection[str]) -> list[int]:
     """The columns that hold labels: those before the first column of counts, and any of text after it."""
     least = min(2, len(rows[header]) - 2)
     sample = [row for row in rows[header + 1 : header + _SEARCHED] if sum(map(looks_like_count, row)) >= least]
     labels: list[int] = []
     for column, heading in enumerate(rows[header]):
         cells = [row[column] for row in sample if row[column]]
-        is_text = sum(map(looks_like_count, cells)) < len(cells) / 2
+        is_text = sum(_is_count(cell, marks) for cell in cells) < len(cells) / 2
+        if column and (re.fullmatch(_YEAR, without_flag(heading)) or parse_age(heading)):
+            is_text = False
         if len(labels) == column:
             is_label = is_text or not (heading and cells) or (column == 0 and not re.fullmatch(_YEAR, heading))
         else:
-            is_label = is_text and bool(heading)
+            is_label = is_text and bool(heading) and not any(map(is_number, cells))
         if is_label or heading_key(heading) in named:
             labels.append(column)
     return labels
 
 
-def find_blocks(rows: Rows, header: int, values: Sequence[int], stacked: bool) -> list[Block]:
-    def is_data(row: Sequence[str]) -> bool:
-        return sum(looks_like_count(row[column]) for column in values) >= (min(2, len(values)) if stacked else 1)
+def find_blocks(
+    rows: Rows, header: int, values: Sequence[int], marks: Collection[str], *, stacked: bool
+) -> list[Block]:
+    def opening(row: Sequence[str]) -> str:
+        return next(filter(None, row), "")
+
+    titles = set(map(opening, rows[:header]))
+
+    def is_data(number: int, follows_data: bool) -> bool:
+        row = rows[number]
+        counts = sum(_is_count(row[column], marks) for column in values)
+        if counts >= min(2, len(values)):
+            return True
+        # One count may as well be a footnote's, or the value in a line above the next block.
+        if _FOOTNOTE.match(opening(row)) or (stacked and opening(row) in titles):
+            return False
+        if counts:
+            return not stacked or follows_data or number - 1 in starts
+        return follows_data and len(values) > 1 and all(row[column] for column in values)
 
     starts = [number for number in range(header, len(rows)) if number == header or rows[number] == rows[header]]
     blocks, previous = [], 0
     for start, end in pairwise([*(starts if stacked else starts[:1]), len(rows)]):
-        numbers = [number for number in range(start + 1, end) if is_data(rows[number]) and number not in starts]
+        numbers: list[int] = []
+        for number in range(start + 1, end):
+            if number not in starts and is_data(number, numbers[-1:] == [number - 1]):
+                numbers.append(number)
         if numbers:
             data = [
                 number for number in range(numbers[0], numbers[-1] + 1) if any(rows[number]) and number not in starts
@@ -78,20 +106,13 @@ def to_long(rows: Rows, table: Table, named: set[str], name: str) -> Grid:
     last = headers[-1]
     labels, fields = [column for column, heading in enumerate(rows[last]) if heading], {}
     if table.across:
-        labels = list(range(len(table.down))) or label_columns(rows, last, named)
+        labels = list(range(len(table.down))) or label_columns(rows, last, named, table.suppressed)
         fields = _read_headings([rows[row] for row in headers], table.across, labels, name)
-        if not table.down and (code := min(fields) - 1) > 0 and code - 1 in labels:
-            labels = sorted({*labels, code})  # A numeric code may stand between the labels and the counts.
-    blocks = find_blocks(rows, last, list(fields) or labels, table.stacked)
+    blocks = find_blocks(rows, last, list(fields) or labels, table.suppressed, stacked=table.stacked)
     data = [number for block in blocks for number in block.data]
     if not data:
         raise InputError(f"{name}: has no counts below its header in row {last + 1}.\nSet header_row, or down.")
-    beyond = max([*labels, *fields]) + 1
-    if not any(rows[last][beyond:]) and (stray := [number for number in data if any(rows[number][beyond:])]):
-        raise InputError(
-            f"{name}, row {stray[0] + 1}: has more cells than the header.\n"
-            "Put quotation marks round a number that contains the separator."
-        )
+    _refuse_what_would_be_misread(rows, last, data, labels, list(fields), name)
 
     cells, width = np.array([rows[number] for number in data], dtype=object), max(len(fields), 1)
     index = pd.Index((np.array(data)[:, None] + 1 + COLUMN * (np.array(list(fields) or [-1]) + 1)).ravel())
@@ -119,7 +140,10 @@ def _read_headings(headers: Rows, across: Sequence[str], labels: Sequence[int], 
         spanning = [
             row[column] or (text if row is not headers[-1] else "") for row, text in zip(headers, spanning, strict=True)
         ]
-        matches = [pattern.fullmatch(text) for (pattern, _), text in zip(patterns, spanning, strict=True)]
+        matches = [
+            pattern.fullmatch(text) or ("year" in dims and pattern.fullmatch(without_flag(text)))
+            for (pattern, dims), text in zip(patterns, spanning, strict=True)
+        ]
         if all(matches):
             fields[column] = {
                 dim: text.strip()
@@ -132,14 +156,42 @@ def _read_headings(headers: Rows, across: Sequence[str], labels: Sequence[int], 
             f"{name}: no heading fits across = {quoted(across)}. They are {quoted(filter(None, headers[-1]))}.\n"
             "Correct across, or header_row."
         )
-    # A template may pick some columns from many, but a stray one among those that it fits would be lost.
-    misfits = [headers[-1][at] for at in candidates if at > min(fields) and at not in fields and headers[-1][at]]
-    if 0 < len(misfits) < len(fields) / 2:
+    return fields
+
+
+def _refuse_what_would_be_misread(
+    rows: Rows, header: int, data: Sequence[int], labels: Sequence[int], values: Sequence[int], name: str
+) -> None:
+    """A header that changes further down, and numbers in a column that is not read."""
+    headings = rows[header]
+    corner = [fold(headings[at]) for at in labels]
+    for number in data if values and any(corner) else ():
+        if [fold(rows[number][at]) for at in labels] == corner:
+            raise InputError(
+                f"{name}, row {number + 1}: is a second header, which differs from that in row {header + 1}.\n"
+                "Save each block as a file of its own, and give them all as path."
+            )
+    read = {*labels, *values}
+    if not any(headings[max(read) + 1 :]) and (stray := [n for n in data if any(rows[n][max(read) + 1 :])]):
         raise InputError(
-            f"{name}: the heading {quoted(misfits)} does not fit across = {quoted(across)}, unlike its neighbours.\n"
+            f"{name}, row {stray[0] + 1}: has more cells than the header.\n"
+            "Put quotation marks round a number that contains the separator."
+        )
+    unread = [at for at in range(len(headings)) if at not in read and any(is_number(rows[n][at]) for n in data)]
+    among = [at for at in unread if at > min(values or labels)]
+    if bare := [at for at in among if not headings[at]]:
+        raise InputError(f"{name}, row {header + 1}: column {bare[0] + 1} has counts, but no heading.\nFill it in.")
+    # A template may pick some columns from many, but a stray one among those that it fits would be lost.
+    if 0 < len(among) <= len(values) / 2 and len(among) == len(unread):
+        raise InputError(
+            f"{name}: the heading {quoted(headings[at] for at in among)} does not fit across, unlike its neighbours.\n"
             "Correct it or, if it is a column of labels, list those with down."
         )
-    return fields
+    if unread:
+        (note if len(unread) >= len(values) > 1 else warn)(
+            f"{name}: the numbers under {quoted([headings[at] for at in unread], 3)} were not read, because the "
+            "heading does not fit across. Correct it or, if they are labels, list those columns with down."
+        )
 
 
 def _pattern(template: str) -> tuple[re.Pattern[str], list[str]]:
