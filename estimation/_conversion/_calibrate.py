@@ -54,16 +54,15 @@ def calibrate_flows(
     short, long = _comparable(short, long)
     if by_age and "age" not in long.leaving.dims:
         raise InputError("A calibration by age needs ages in both tables.")
-    observed = long.counts
+    people = _within_ages_of(short, long)
+    observed, linked = long.leaving * people, (short.interval, long.interval)
 
-    linked = short.interval, long.interval
-
-    def fitted(model: Model) -> xr.DataArray:
+    def fitted(model: Model, people: xr.DataArray = people) -> xr.DataArray:
         model = replace(model, linked=linked)
         leaving, _ = convert_flows(
             short, long.interval, model, onto=long.leaving if "age" in long.leaving.dims else None
         )
-        return leaving * long.people
+        return leaving * people
 
     def deviance(model: Model) -> float:
         expected = fitted(model).transpose(*observed.dims).values
@@ -83,11 +82,15 @@ def calibrate_flows(
             f"migrants where there are {float(observed.sum()):,.0f}. Check what each table counts."
         )
     _warn_if_implausible(
-        model, float(ratio(observed.sum(), long.people.sum()) / ratio(short.counts.sum(), short.people.sum())), linked
+        model, float(ratio(observed.sum(), people.sum()) / ratio(short.counts.sum(), short.people.sum())), linked
     )
-    for dims, lasting in [(("age",), 1.0)] * by_age + [(PAIR, 0.5)] * by_stream:
-        others = [dim for dim in observed.dims if dim not in dims]
-        factor = factor * _shrunk(observed.sum(others), (expected * factor).sum(others)) ** lasting
+    if by_age:
+        # Every age gets its factor, which also takes up what the shorter table's ages leave out.
+        others = [dim for dim in observed.dims if dim != "age"]
+        factor = factor * _shrunk(long.counts.sum(others), (fitted(model, long.people) * factor).sum(others))
+    if by_stream:
+        others = [dim for dim in observed.dims if dim not in PAIR]
+        factor = factor * _shrunk(observed.sum(others), (expected * factor).sum(others)) ** 0.5
 
     miss, others = expected * factor - observed, [dim for dim in observed.dims if dim not in PAIR]
     return Calibration(
@@ -97,7 +100,7 @@ def calibrate_flows(
         kinds=(kind_name(short.interval), kind_name(long.interval)),
         factor=factor.reset_coords(drop=True).drop_attrs(),
         wape=float(abs(miss).sum() / observed.sum()),
-        largest_error=float(abs(ratio(miss.sum(others), long.people.sum(others))).max()),
+        largest_error=float(abs(ratio(miss.sum(others), people.sum(others))).max()),
     )
 
 
@@ -114,12 +117,6 @@ def _comparable(short: Flows, long: Flows) -> tuple[Flows, Flows]:
                 warn(
                     f"One table has no ages, and the other only some, from {first}. They may not count the same people."
                 )
-    else:
-        # Only a cohort that spent the whole interval at ages of the shorter table can be compared with it.
-        first, end = _ages_counted(short)
-        ages = long.people["age"]
-        if ((within := (ages >= (first + long.interval - 1 if first > 1 else 0)) & (ages < end)) * long.people).any():
-            long = replace(long, people=long.people * within)
     short, long = (
         flows.pooled({str(dim) for dim in flows.leaving.dims if dim not in shared}) for flows in (short, long)
     )
@@ -128,6 +125,15 @@ def _comparable(short: Flows, long: Flows) -> tuple[Flows, Flows]:
         match_labels(cube, labels, "the table of the longer interval") for cube in (long.leaving, long.people)
     )
     return short, Flows(long.interval, leaving, people)
+
+
+def _within_ages_of(short: Flows, long: Flows) -> xr.DataArray:
+    """The longer table's people who spent its whole interval at ages of the shorter one, if there are any."""
+    if "age" not in long.people.dims:
+        return long.people
+    (first, end), ages = _ages_counted(short), long.people["age"]
+    within = long.people * ((ages >= (first + long.interval - 1 if first > 1 else 0)) & (ages < end))
+    return within if within.any() else long.people
 
 
 def _ages_counted(flows: Flows) -> tuple[int, float]:

@@ -1,6 +1,7 @@
 """A labelled flow table as the kernels take it: what it counts, who was at risk, and the share that left."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -87,8 +88,16 @@ def as_flows(table: xr.DataArray, population: xr.DataArray | None, name: str) ->
     if interval != MOVES and (emptied := has_stayers & (stayed == 0) & (total >= _SIZEABLE)).any():
         warn(f"{name}: has migrants but no stayers at {name_cells(emptied)}, and was read as if everybody had left.")
     if interval != MOVES and has_stayers.all():
-        if population is not None and (share := float(ratio(total.sum(), at_origin(population, total).sum()))) < 0.5:
-            warn(f"{name}: counts only {share:.0%} of the population. If it is no sample, its diagonal is not stayers.")
+        # The population may be that of a register beside this census, with labels of its own.
+        with suppress(InputError):
+            if (
+                population is not None
+                and (share := float(ratio(total.sum(), at_origin(population, total).sum()))) < 0.5
+            ):
+                warn(
+                    f"{name}: counts only {share:.0%} of the population. If it is no sample, its diagonal is not "
+                    "stayers."
+                )
         return Flows(interval, ratio(moved, total), total)
     if population is None:
         raise InputError(
