@@ -37,7 +37,8 @@ def looks_like_count(text: str) -> bool:
 
 
 def is_number(text: str) -> bool:
-    return any(pattern.fullmatch(_bare(text)) for pattern in _NUMBER.values())
+    number = _bare(text)
+    return any(pattern.fullmatch(number) for pattern in _NUMBER.values())
 
 
 def shared_decimal_mark(count: Column, grid: Grid, files: Sequence[str]) -> str:

@@ -26,9 +26,8 @@ _YEAR = r"(?:[TQM]\d\d? ?)?\d{4}(?:[-. /]*(?:[TQM]\d\d?|\d\d?(?:/4)?))?"
 
 @dataclass(frozen=True)
 class Block:
-    """The positions of a block's header and of its rows of data, and the lines that stand above it."""
+    """The positions of a block's rows of data, and the lines that stand above it."""
 
-    header: int
     data: list[int]
     above: Rows
 
@@ -93,7 +92,7 @@ def find_blocks(
             data = [
                 number for number in range(numbers[0], numbers[-1] + 1) if any(rows[number]) and number not in starts
             ]
-            blocks.append(Block(start, data, rows[previous:start]))
+            blocks.append(Block(data, rows[previous:start]))
             previous = numbers[-1] + 1
     return blocks
 

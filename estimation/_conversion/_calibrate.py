@@ -57,15 +57,15 @@ def calibrate_flows(
     people = _within_ages_of(short, long)
     observed, linked = long.leaving * people, (short.interval, long.interval)
 
-    def fitted(model: Model, people: xr.DataArray = people) -> xr.DataArray:
+    def fitted(model: Model) -> xr.DataArray:
         model = replace(model, linked=linked)
         leaving, _ = convert_flows(
             short, long.interval, model, onto=long.leaving if "age" in long.leaving.dims else None
         )
-        return leaving * people
+        return leaving
 
     def deviance(model: Model) -> float:
-        expected = fitted(model).transpose(*observed.dims).values
+        expected = (fitted(model) * people).transpose(*observed.dims).values
         return float(kl_div(observed.values, expected + 1e-9 * float(observed.mean())).sum())
 
     model, factor = make_model(method, None), xr.DataArray(1.0)
@@ -73,7 +73,8 @@ def calibrate_flows(
         model = min(
             (_best(method, low, deviance) for low in (_LOW_INTENSITIES if method == "movers" else (0.0,))), key=deviance
         )
-    expected = fitted(model)
+    leaving = fitted(model)
+    expected = leaving * people
     if method not in PARAMETERS:
         factor = observed.sum() / expected.sum()
     elif abs(float(expected.sum() / observed.sum()) - 1) > 0.05:
@@ -87,7 +88,7 @@ def calibrate_flows(
     if by_age:
         # Every age gets its factor, which also takes up what the shorter table's ages leave out.
         others = [dim for dim in observed.dims if dim != "age"]
-        factor = factor * _shrunk(long.counts.sum(others), (fitted(model, long.people) * factor).sum(others))
+        factor = factor * _shrunk(long.counts.sum(others), (leaving * long.people * factor).sum(others))
     if by_stream:
         others = [dim for dim in observed.dims if dim not in PAIR]
         factor = factor * _shrunk(observed.sum(others), (expected * factor).sum(others)) ** 0.5
@@ -113,7 +114,8 @@ def _comparable(short: Flows, long: Flows) -> tuple[Flows, Flows]:
     if min(flows.leaving.sizes.get("age", 0) for flows in (short, long)) < 2:
         shared.discard("age")
         for flows in (flows for flows in (short, long) if flows.leaving.sizes.get("age", 0) > 1):
-            if (first := _ages_counted(flows)[0]) > max(flows.interval, 5) or _ages_counted(flows)[1] < 65:
+            first, end = _ages_counted(flows)
+            if first > max(flows.interval, 5) or end < 65:
                 warn(
                     f"One table has no ages, and the other only some, from {first}. They may not count the same people."
                 )

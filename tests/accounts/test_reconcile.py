@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import xarray as xr
+from closure import closure_gap
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -15,11 +16,6 @@ from popledger.schemas import InputError, Uncertainty, collect_notices
 
 CONCEPTS = st.sampled_from(["movement", "transition"])
 SEEDS = st.integers(0, 10**6)
-
-
-def gap(b):
-    gains = b.start + b.births + b.in_migration + b.immigration + b.unexplained
-    return gains - b.deaths - b.out_migration - b.emigration - b.end
 
 
 def test_tables_that_agree_are_left_alone():
@@ -98,7 +94,7 @@ def test_a_stock_missing_between_two_others_is_refused():
 def test_accounts_close_with_nothing_negative(seed, concept, sparse, stock_uncertainty):
     observed = random_system(seed, concept, sparse=sparse)
     accounts = reconcile(observed, Uncertainty(population=stock_uncertainty))
-    assert abs(gap(accounts.balance)).max() < 1e-6
+    assert abs(closure_gap(accounts.balance)).max() < 1e-6
     assert accounts.balance.drop_vars("unexplained").to_dataarray().min() >= 0
     assert_allclose(accounts.balance.births.sum("age"), observed.births.sum("age"))
     assert_allclose(accounts.events.deaths.sum("age"), accounts.balance.deaths.sum("age"), atol=1e-8)

@@ -4,6 +4,7 @@ from importlib.resources import files
 
 import pandas as pd
 import pytest
+from closure import closure_gap
 
 from popledger.data import load_study
 from popledger.flows import run_study
@@ -17,9 +18,8 @@ def test_australia_closes_shows_its_conflict_and_agrees_with_the_official_compon
     result = run_study(study, tmp_path / "result", direct=True)
 
     b = pd.read_csv(result / "tables" / "balance.csv")
-    gains = b.start + b.births + b.in_migration + b.immigration + b.unexplained
     assert len(b) == 13 * 8 * 2 * 101
-    assert (gains - b.deaths - b.out_migration - b.emigration - b.end).abs().max() < 1e-6
+    assert closure_gap(b).abs().max() < 1e-6
     assert b.unexplained.abs().sum() < 1e-4 * b.end.sum()
     stocks = pd.read_csv(data / "erp_state_age_sex.csv").query("2011 < year <= 2024")
     assert (

@@ -7,6 +7,7 @@ from importlib.resources import files
 
 import pandas as pd
 import pytest
+from closure import closure_gap
 from commands import popledger
 
 from popledger.data import load_study
@@ -38,9 +39,8 @@ def test_output_is_clean_and_prefect_recorded_every_stage(run, prefect_home):
 
 def test_accounts_close_on_the_published_stocks_and_births(run, shared):
     b = pd.read_csv(run[1] / "tables" / "balance.csv")
-    gains = b.start + b.births + b.in_migration + b.immigration + b.unexplained
     assert len(b) == 2 * 16 * 2 * 19
-    assert (gains - b.deaths - b.out_migration - b.emigration - b.end).abs().max() < 1e-6
+    assert closure_gap(b).abs().max() < 1e-6
     assert b.unexplained.abs().sum() < 1e-4 * b.end.sum()
 
     stocks = published(shared, "rc13_pop9616_rnd.csv").query("year in (2001, 2006)")
@@ -72,9 +72,8 @@ def test_combined_study_closes_with_the_registers_years_and_the_censuss_ages(sha
     study = load_study(files("popledger.data") / "studies" / "new-zealand-combined.toml", data=data)
     result = run_study(study, tmp_path / "result", direct=True)
     b = pd.read_csv(result / "tables" / "balance.csv")
-    gains = b.start + b.births + b.in_migration + b.immigration + b.unexplained
     assert len(b) == 9 * 16 * 2 * 91 and b.drop(columns="unexplained").select_dtypes("number").min().min() >= 0
-    assert (gains - b.deaths - b.out_migration - b.emigration - b.end).abs().max() < 1e-6
+    assert closure_gap(b).abs().max() < 1e-6
     assert b.unexplained.abs().sum() < 1e-4 * b.end.sum()
 
     register = (
