@@ -2,6 +2,7 @@
 
 from ._age_rates import age_rates
 from ._cohort_rates import cohort_rates
+from ._observed_rates import observed_rates
 from ._reconcile import reconcile
 
-__all__ = ["age_rates", "cohort_rates", "reconcile"]
+__all__ = ["age_rates", "cohort_rates", "observed_rates", "reconcile"]

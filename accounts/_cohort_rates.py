@@ -5,9 +5,9 @@ import xarray as xr
 
 from ..schemas import ABROAD, Accounts
 from ..schemas._blocks import map_blocks
-from ..schemas._dimensions import PAIR, REGION, Array, Matrix, Vector, declare, divide, name_cells, ratio
+from ..schemas._dimensions import PAIR, REGION, Array, Matrix, Vector, declare, divide, name_cells
 from ..schemas._notices import note, warn
-from ._age_rates import from_nearest_age, person_years
+from ._age_rates import fertility_rates, from_nearest_age, person_years
 from ._cohort import national_stand_in
 from ._path import lone_mean_stock, solve_mean_stock
 
@@ -57,26 +57,9 @@ def cohort_rates(accounts: Accounts, *, year: int | None = None) -> xr.Dataset:
         )
     empty = present.sum("region") == 0
     rates = rates.drop_vars(["borrowed", "unsolved"], errors="ignore").map(from_nearest_age, empty=empty)
-    rates = rates.assign(immigrants=immigrants, fertility_rate=_fertility(accounts, year))
+    fertility = fertility_rates(accounts.events["births"].sel(year=year, drop=True), person_years(accounts, [year]))
+    rates = rates.assign(immigrants=immigrants, fertility_rate=fertility)
     return declare(rates, concept=accounts.concept, interval=accounts.step, age_at="end")
-
-
-def mothers(population: xr.DataArray) -> xr.DataArray:
-    """Those at risk of giving birth: women, or everybody in a study of one sex."""
-    return population.sel(sex="female", drop=True) if "female" in population["sex"] else population.sum("sex")
-
-
-def _fertility(accounts: Accounts, year: int) -> xr.DataArray:
-    births = accounts.events["births"].sel(year=year, drop=True)
-    exposure = mothers(person_years(accounts, year))
-    national = ratio(births.sum("region"), exposure.sum("region"))
-    if (motherless := (births.sum(["sex", "region"]) > 1e-6) & (exposure.sum("region") == 0)).any():
-        warn(
-            f"The projection leaves out the births at {name_cells(motherless)}, because the stocks have no such women."
-        )
-    if (borrowed := (exposure == 0) & (national.sum("sex") > 0)).any():
-        note(f"National fertility stands in where a region has no women of an age: {name_cells(borrowed)}.")
-    return ratio(births, exposure).where(exposure > 0, national)
 
 
 def _survivorship(survivors: Matrix, start: Vector) -> tuple[Array, ...]:

@@ -46,7 +46,7 @@ def migrant_deaths(survivors: Matrix, death_rate: Vector) -> Matrix:
     return survivors * 0.5 * death_rate / (1 - 0.25 * death_rate)
 
 
-def _share_dying(death_rate: Vector) -> Vector:
+def share_dying(death_rate: Vector) -> Vector:
     """:func:`migrant_deaths` as a share of all migrants, dead or alive."""
     return np.minimum(0.5 * death_rate / (1 + 0.25 * death_rate), 1.0)
 
@@ -56,10 +56,10 @@ def _fates(cohort: Components, mortality: Mortality) -> Fates:
     leavers = cohort.migration.sum(axis=1) + cohort.emigration
     non_leavers = np.maximum(cohort.start - leavers, 0.0)
     # Deaths that the region's own people cannot supply must be those of arrivals.
-    arrival_deaths = np.maximum(arrivals * _share_dying(mortality.regional), cohort.deaths - non_leavers)
+    arrival_deaths = np.maximum(arrivals * share_dying(mortality.regional), cohort.deaths - non_leavers)
     arrival_deaths = np.minimum(arrival_deaths, np.minimum(arrivals, cohort.deaths))
     dying = divide(arrival_deaths, arrivals)
-    dying_abroad = float(_share_dying(np.array(mortality.national)))
+    dying_abroad = float(share_dying(np.array(mortality.national)))
     stayer_deaths = cohort.deaths - arrival_deaths
     stayers = np.maximum(non_leavers - stayer_deaths, 0.0)
 
@@ -98,7 +98,7 @@ def gross_up_census(cohort: Components, census_immigrants: Vector) -> Components
         # At a rate of 2 nobody survives, so a census that found survivors rules out anything higher.
         rate = np.minimum(mortality.regional, 2.0)
         if not from_census:
-            surviving_immigrants = cohort.immigration * (1 - _share_dying(rate))
+            surviving_immigrants = cohort.immigration * (1 - share_dying(rate))
         elif not has_stayers:
             surviving_immigrants = census_immigrants
         elif np.isnan(cohort.end).any():

@@ -1,62 +1,117 @@
-"""One age interval of a life table: its probabilities P, and the years Λ lived in it by starting state."""
+"""Age intervals of a life table: their probabilities P, and the years Λ lived in them by starting state.
+
+Every kernel takes one interval's matrices, or a stack of them with a width for each.
+"""
+
+from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
-from scipy.linalg import expm, solve
+from scipy.linalg import expm
 from scipy.special import exprel, hyp1f1
 
+from ..accounts._minor_flows import share_dying
 from ..schemas._ages import INFANT_AGE
-from ..schemas._dimensions import Matrix, Vector, divide
+from ..schemas._dimensions import Array, Matrix, Vector, divide
+
+Width: TypeAlias = float | Vector
+Estimator: TypeAlias = Callable[[Matrix, Width], tuple[Matrix, Matrix]]
+
+
+def diagonal(values: Vector) -> Matrix:
+    matrix: Matrix = values[..., None] * np.eye(values.shape[-1])
+    return matrix
+
+
+def per_matrix(width: Width) -> Array:
+    return np.asarray(width, float)[..., None, None]
 
 
 def rate_matrix(death_rate: Vector, migration_rate: Matrix) -> Matrix:
     """M: minus the migration rates off the diagonal, death plus out-migration rates on it."""
-    matrix: Matrix = np.diag(death_rate + migration_rate.sum(axis=1)) - migration_rate
-    return matrix
+    return diagonal(death_rate + migration_rate.sum(axis=-1)) - migration_rate
 
 
-def linear_interval(rates: Matrix, width: float) -> tuple[Matrix, Matrix]:
+def split_rates(rates: Matrix) -> tuple[Vector, Matrix]:
+    """The death and migration rates in M."""
+    return rates.sum(axis=-1), -rates * (1 - np.eye(rates.shape[-1]))
+
+
+def linear_years(probability: Matrix, width: Width) -> Matrix:
+    return per_matrix(width) * (np.eye(probability.shape[-1]) + probability) / 2
+
+
+def linear_interval(rates: Matrix, width: Width) -> tuple[Matrix, Matrix]:
     """P = (I + hM/2)⁻¹(I − hM/2) and Λ = h(I + P)/2: "option 3" of Willekens and Rogers (1978)."""
-    identity = np.eye(len(rates))
-    probability = solve(identity + width * rates / 2, identity - width * rates / 2)
-    return probability, width * (identity + probability) / 2
+    identity, half = np.eye(rates.shape[-1]), per_matrix(width) * rates / 2
+    probability = np.asarray(np.linalg.solve(identity + half, identity - half), float)
+    return probability, linear_years(probability, width)
 
 
-def exponential_interval(rates: Matrix, width: float) -> tuple[Matrix, Matrix]:
-    """P = exp(−hM) and its integral, from one exponential that needs no inverse of M (Van Loan 1978)."""
-    size = len(rates)
-    system = np.zeros((2 * size, 2 * size))
-    system[:size, :size], system[:size, size:] = -width * rates, np.eye(size)
-    flow = np.maximum(expm(system)[:size], 0.0)
-    return flow[:, :size], width * flow[:, size:]
+def one_move_interval(rates: Matrix, width: Width) -> tuple[Matrix, Matrix]:
+    """Option 1 of Rogers (1975): nobody moves twice, or moves and then dies."""
+    hazards = per_matrix(width) * rates
+    probability = np.eye(rates.shape[-1]) - hazards / (1 + np.diagonal(hazards, 0, -2, -1)[..., None] / 2)
+    return probability, linear_years(probability, width)
 
 
-def open_interval(rates: Matrix) -> tuple[Matrix, Matrix]:
-    return np.zeros_like(rates), np.maximum(np.linalg.inv(rates), 0.0)
+def move_then_die_interval(rates: Matrix, width: Width) -> tuple[Matrix, Matrix]:
+    """Approach A of Ledent (1982): option 1, with movers facing the death rate of their destination."""
+    dying = share_dying((per_matrix(width) * rates).sum(axis=-1))[..., None, :]
+    probability = one_move_interval(rates, width)[0] * (1 - dying * (1 - np.eye(rates.shape[-1])))
+    return probability, linear_years(probability, width)
 
 
-def transition_interval(death_rate: Vector, conditional: Matrix, width: float) -> tuple[Matrix, Matrix]:
+def exponential_interval(rates: Matrix, width: Width) -> tuple[Matrix, Matrix]:
+    """P = exp(−hM) and its integral."""
+    probability, mean = exponential_and_mean(-per_matrix(width) * rates)
+    return np.maximum(probability, 0.0), per_matrix(width) * np.maximum(mean, 0.0)
+
+
+def exponential_and_mean(generator: Matrix) -> tuple[Matrix, Matrix]:
+    """exp(A) and the mean of exp(tA) from 0 to 1, from one exponential that needs no inverse (Van Loan 1978)."""
+    size = generator.shape[-1]
+    if size == 1:
+        return np.exp(generator), exprel(generator)
+    whole, mean, system = np.empty_like(generator), np.empty_like(generator), np.eye(2 * size, k=size)
+    for index in np.ndindex(generator.shape[:-2]):
+        system[:size, :size] = generator[index]
+        whole[index], mean[index] = np.split(expm(system)[:size], 2, axis=1)
+    return whole, mean
+
+
+def open_years(rates: Matrix) -> Matrix:
+    years: Matrix = np.maximum(np.linalg.inv(rates), 0.0)
+    return years
+
+
+def transition_interval(death_rate: Vector, conditional: Matrix, width: Width) -> tuple[Matrix, Matrix]:
     """P and Λ from where survivors live at the end of the interval, and the death rates.
 
     Migrants leave at an even pace, and face the mean of the death rates of their origin and destination.
     """
-    hazard = width * (death_rate[:, None] + death_rate) / 2
+    hazard = per_matrix(width) * (death_rate[..., :, None] + death_rate[..., None, :]) / 2
     late = hyp1f1(2, 3, -hazard) / 2  # the integral of s·exp(−hazard·s) from 0 to 1
-    early = exprel(-np.diag(hazard)) - np.diag(late)
-    return conditional * np.exp(-hazard), width * (conditional * late + np.diag(early))
+    early = exprel(-np.diagonal(hazard, 0, -2, -1)) - np.diagonal(late, 0, -2, -1)
+    return conditional * np.exp(-hazard), per_matrix(width) * (conditional * late + diagonal(early))
 
 
-def early_deaths(death_rate: Vector, width: float, infant_share: float) -> tuple[Vector, Vector]:
-    """A rate and a factor on Λ with which a constant hazard mimics deaths that come soon after birth.
+def early_deaths(death_rate: Array, ages: Vector, infant_share: float | None) -> tuple[Array, Array]:
+    """Rates by age and factors on Λ, with which a constant hazard mimics deaths that come soon after birth.
 
     Those who die live a years, so q = hm / (1 + (h − a)m) (Chiang 1968), and the table's own death rate
-    stays the observed one.
+    stays the observed one. Only a closed first interval from age 0 changes.
     """
-    infants = infant_share if width > 1 else 1.0
-    mean_age = infants * INFANT_AGE + (1 - infants) * (1 + 0.4 * (width - 1))
-    hazard = width * death_rate
-    at_constant_rate = width * divide(hyp1f1(2, 3, -hazard) / 2, exprel(-hazard))
-    dying = hazard / (1 + (width - mean_age) * death_rate)
-    # At extreme rates a constant hazard already kills sooner than that, and is kept.
-    sooner = mean_age < at_constant_rate
-    equivalent = np.where(sooner, -np.log1p(-np.where(sooner, dying, 0.0)), hazard)
-    return equivalent / width, divide(equivalent, hazard, 1.0)
+    rates, factors = death_rate.copy(), np.ones_like(death_rate)
+    if infant_share is not None and ages[0] == 0 and len(ages) > 1:
+        width = ages[1]
+        infants = infant_share if width > 1 else 1.0
+        mean_age = infants * INFANT_AGE + (1 - infants) * (1 + 0.4 * (width - 1))
+        hazard = width * death_rate[0]
+        at_constant_rate = width * divide(hyp1f1(2, 3, -hazard) / 2, exprel(-hazard))
+        dying = hazard / (1 + (width - mean_age) * death_rate[0])
+        # At extreme rates a constant hazard already kills sooner than that, and is kept.
+        sooner = mean_age < at_constant_rate
+        equivalent = np.where(sooner, -np.log1p(-np.where(sooner, dying, 0.0)), hazard)
+        rates[0], factors[0] = equivalent / width, divide(equivalent, hazard, 1.0)
+    return rates, factors[..., None, :]

@@ -3,7 +3,7 @@
 import xarray as xr
 
 from ..accounts import cohort_rates
-from ..accounts._cohort_rates import mothers
+from ..accounts._age_rates import mothers
 from ..accounts._path import follow_path
 from ..schemas import Accounts, InputError, ProjectionSettings
 from ..schemas._ages import grow_older

@@ -62,7 +62,12 @@ def text_labels(labels: object) -> NDArray[np.object_]:
 
 def declare(cube: Labelled, **kind: object) -> Labelled:
     """The cube with exactly these attributes, and its dimensions in the usual order."""
-    return cube.transpose(*ORDER[:1], ..., *ORDER[1:], missing_dims="ignore").drop_attrs().assign_attrs(kind)
+    cube = cube.transpose(*ORDER[:1], ..., *ORDER[1:], missing_dims="ignore").copy(deep=False)
+    # drop_attrs rebuilds every index, which takes longer than most kernels.
+    for variable in (cube.variables if isinstance(cube, xr.Dataset) else cube.coords.variables).values():
+        variable.attrs = {}
+    cube.attrs = dict(kind)
+    return cube
 
 
 def match_labels(cube: Labelled, labels: Mapping[str, object], name: str) -> Labelled:
@@ -89,6 +94,17 @@ def place_labels(regions: object) -> dict[str, object]:
 def off_diagonal(flows: xr.DataArray) -> xr.DataArray:
     """The flows between different regions, with zero on the diagonal."""
     return flows.where(flows["origin"] != flows["destination"], 0.0)
+
+
+def on_diagonal(flows: xr.DataArray) -> xr.DataArray:
+    """The cells whose origin is their destination, by ``region``."""
+    regions = xr.DataArray(flows["origin"].values, dims="region")
+    return flows.sel(origin=regions, destination=regions).drop_vars(PAIR).assign_coords(region=regions.values)
+
+
+def strata_of(cube: xr.DataArray | xr.Dataset) -> list[str]:
+    """The dimensions that are not popledger's own, such as birthplace."""
+    return [str(dim) for dim in cube.dims if dim not in ORDER]
 
 
 def departures(flows: xr.DataArray) -> xr.DataArray:

@@ -213,6 +213,13 @@ class Accounts:
             raise InputError(f"No period starts in {year}. The accounts have {listing(years, 20)}.")
         return int(years[-1] if year is None else year)
 
+    def _periods(self, years: int | Sequence[int] | None) -> list[int]:
+        if years is None or isinstance(years, int | np.integer):
+            return [self._period(years)]
+        if not len(years):
+            raise InputError("No period was named. Give the year in which one starts.")
+        return sorted(set(map(self._period, years)))
+
 
 @dataclass(frozen=True, kw_only=True)
 class Findings:

@@ -16,6 +16,9 @@ Label: TypeAlias = Annotated[str, BeforeValidator(lambda value: str(value) if ty
 _ONE_OR_MORE = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
 Labels: TypeAlias = Annotated[tuple[Label, ...], _ONE_OR_MORE]
 Weight: TypeAlias = Annotated[float, Field(ge=0, le=1000, strict=True)]
+LifeTableMethod: TypeAlias = Literal[
+    "exponential", "linear", "cubic", "option-1", "approach-a", "interpolation", "spline", "option-2"
+]
 Year: TypeAlias = Annotated[int, Field(ge=1, le=9999, strict=True)]
 
 

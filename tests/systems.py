@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from popledger.lifetables import life_table_from_rates
 from popledger.schemas import Observed
 
 MOVES = {"concept": "movement", "age_at": "event"}
@@ -11,6 +12,13 @@ MOVES = {"concept": "movement", "age_at": "event"}
 def cube(values, attrs=None, **labels):
     shape = [len(values) for values in labels.values()]
     return xr.DataArray(np.broadcast_to(np.asarray(values, float), shape).copy(), labels, list(labels), attrs=attrs)
+
+
+def table_of(deaths, moves=0, ages=None, **options):
+    ages = ages or [5 * index for index in range(len(deaths))]
+    regions = list("ABCDE"[: len(deaths[0])])
+    migration = cube(moves, MOVES, age=ages, origin=regions, destination=regions)
+    return life_table_from_rates(cube(deaths, age=ages, region=regions), migration, **options)
 
 
 def one_cohort(

@@ -6,19 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
-from systems import MOVES, cube, random_system
+from systems import MOVES, cube, random_system, table_of
 
 from popledger.accounts import reconcile
 from popledger.lifetables import build_life_table, life_table_from_rates
 from popledger.lifetables._intervals import transition_interval
 from popledger.schemas import InputError, collect_notices
-
-
-def table_of(deaths, moves=0, ages=None, **options):
-    ages = ages or [5 * index for index in range(len(deaths))]
-    regions = list("ABCDE"[: len(deaths[0])])
-    migration = cube(moves, MOVES, age=ages, origin=regions, destination=regions)
-    return life_table_from_rates(cube(deaths, age=ages, region=regions), migration, **options)
 
 
 def test_linear_table_matches_the_yugoslav_case(shared):
@@ -64,7 +57,7 @@ def test_interval_without_deaths_has_a_singular_rate_matrix_and_still_works():
     assert_allclose(table.expectancy.sel(age=0).sum("destination"), 15)
 
 
-@given(st.integers(0, 10**6), st.sampled_from(["exponential", "linear"]))
+@given(st.integers(0, 10**6), st.sampled_from(["exponential", "linear", "cubic"]))
 def test_equal_mortality_gives_the_ordinary_table_whatever_the_migration(seed, method):
     random = np.random.default_rng(seed)
     deaths = random.uniform(0.001, 0.1, (5, 1))
