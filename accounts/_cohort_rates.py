@@ -1,37 +1,76 @@
 """Rates by period-cohort, as projections need them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import xarray as xr
 
-from ..schemas import ABROAD, Accounts
+from ..schemas import ABROAD, Accounts, InputError, collect_notices
 from ..schemas._blocks import map_blocks
-from ..schemas._dimensions import PAIR, REGION, Array, Matrix, Vector, declare, divide, name_cells
+from ..schemas._dimensions import (
+    OUTCOMES,
+    PAIR,
+    REGION,
+    Array,
+    Labelled,
+    Matrix,
+    Vector,
+    declare,
+    divide,
+    name_cells,
+    strata_of,
+)
+from ..schemas._errors import quoted
 from ..schemas._notices import note, warn
 from ._age_rates import fertility_rates, from_nearest_age, person_years
 from ._cohort import national_stand_in
 from ._path import lone_mean_stock, solve_mean_stock
 
 
-def cohort_rates(accounts: Accounts, *, year: int | None = None) -> xr.Dataset:
+def cohort_rates(
+    accounts: Accounts, *, year: int | Sequence[int] | None = None, inherited: Sequence[str] = ()
+) -> xr.Dataset:
     """What a projection holds constant, from the period that starts in ``year`` (by default the last).
 
     Applied to that period's start stock, with its unexplained change, they return its end stock. The
-    exception is a cohort that dies out in a region, where national rates stand in, with a notice.
+    exception is a cohort that dies out in a region, where national rates stand in, with a notice. Several years
+    give the rates of the mean of their periods' accounts.
+
+    Args:
+        accounts: Movement or transition accounts.
+        year: The start of one period, or of several.
+        inherited: The strata that children take from their mothers. The others are as in the period's births.
 
     Returns:
         ``fertility_rate``, in births of each sex a year by the mother's age, and the count of ``immigrants``.
-        Transition accounts add the ``survivorship`` matrices, and count only surviving immigrants. Movement
-        accounts add the annual ``migration_rate``, ``death_rate`` and ``emigration_rate``.
+        Movement accounts add the annual ``migration_rate``, ``death_rate`` and ``emigration_rate``. Transition
+        accounts count only surviving immigrants, and add the ``immigrant_deaths``. They give the shares of each
+        start stock that survive in each region (``survivorship``), die in each (``death_share``) and emigrate
+        (``emigration_share``).
     """
-    year = accounts._period(year)
-    balance = accounts.balance.sel(year=year, drop=True)
+    years = accounts._periods(year)
+    if unknown := [dim for dim in inherited if dim not in strata_of(accounts.population)]:
+        raise InputError(f"inherited: the accounts have no stratum {quoted(unknown)}.")
+
+    def mean(cube: Labelled) -> Labelled:
+        return cube.sel(year=years[0], drop=True) if len(years) == 1 else cube.sel(year=years).mean("year")
+
+    balance = mean(accounts.balance)
     if accounts.matrix is not None:
         regions = balance["region"].values
-        survivors = accounts.matrix.sel(year=year, outcome="survive", destination=regions, drop=True)
-        immigrants = survivors.sel(origin=ABROAD, drop=True).rename(destination="region")
+        survivors, dead = (mean(accounts.matrix.sel(outcome=fate, destination=regions, drop=True)) for fate in OUTCOMES)
+        immigrants, immigrant_deaths = (
+            cube.sel(origin=ABROAD, drop=True).rename(destination="region") for cube in (survivors, dead)
+        )
         present = balance["start"] + balance["births"]
-        outputs = {"survivorship": PAIR, "borrowed": REGION}
-        rates = map_blocks(_survivorship, survivors.sel(origin=regions), present, outputs=outputs)
+        rates = map_blocks(
+            _shares,
+            survivors.sel(origin=regions),
+            dead.sel(origin=regions),
+            balance["emigration"],
+            present,
+            outputs={"survivorship": PAIR, "death_share": PAIR, "emigration_share": REGION, "borrowed": REGION},
+        )
     else:
         immigrants = balance["immigration"]
         present = balance["start"] + balance["births"] + immigrants
@@ -39,7 +78,7 @@ def cohort_rates(accounts: Accounts, *, year: int | None = None) -> xr.Dataset:
             _movement_rates,
             balance["start"],
             balance["births"] + immigrants,
-            accounts.flows.sel(year=year, drop=True),
+            mean(accounts.flows),
             balance["deaths"],
             balance["emigration"],
             balance["end"],
@@ -52,23 +91,42 @@ def cohort_rates(accounts: Accounts, *, year: int | None = None) -> xr.Dataset:
 
     if (borrowed := rates["borrowed"] > 0).any():
         note(
-            "In the projection, national rates stand in for cohorts that were empty or died out in the base "
-            f"period: {name_cells(borrowed)}."
+            f"In the projection, {'the rates of all strata' if strata_of(present) else 'national rates'} stand in for "
+            f"cohorts that were empty or died out in the base period: {name_cells(borrowed)}."
         )
     empty = present.sum("region") == 0
-    rates = rates.drop_vars(["borrowed", "unsolved"], errors="ignore").map(from_nearest_age, empty=empty)
-    fertility = fertility_rates(accounts.events["births"].sel(year=year, drop=True), person_years(accounts, [year]))
-    rates = rates.assign(immigrants=immigrants, fertility_rate=fertility)
+    rates = rates.drop_vars(["borrowed", "unsolved"], errors="ignore")
+    if strata_of(present) and (lacking := borrowed | empty).any():
+        # A stratum that is absent from a cohort will reach it, and the region's other people are its best guide.
+        with collect_notices():
+            everybody = cohort_rates(accounts.total(), year=years)
+        for name, rate in rates.items():
+            rates[name] = rate.where(
+                ~(lacking if "region" in rate.dims else lacking.rename(region="origin")), everybody[name]
+            )
+    else:
+        rates = rates.map(from_nearest_age, empty=empty)
+    exposure = person_years(accounts, years) / len(years)
+    rates = rates.assign(
+        immigrants=immigrants, fertility_rate=fertility_rates(mean(accounts.events["births"]), exposure, inherited)
+    )
+    if accounts.matrix is not None:
+        rates["immigrant_deaths"] = immigrant_deaths
     return declare(rates, concept=accounts.concept, interval=accounts.step, age_at="end")
 
 
-def _survivorship(survivors: Matrix, start: Vector) -> tuple[Array, ...]:
-    matrix, empty = divide(survivors, start[:, None]), start < 1e-9
-    if empty.any():
+def _shares(survivors: Matrix, dead: Matrix, emigrants: Vector, start: Vector) -> tuple[Array, ...]:
+    surviving, dying, leaving = (
+        divide(survivors, start[:, None]),
+        divide(dead, start[:, None]),
+        divide(emigrants, start),
+    )
+    if (empty := start < 1e-9).any():
         moving = national_stand_in(survivors - np.diag(np.diag(survivors)), start.sum())
         national = moving + np.diag(divide(survivors.sum(), start.sum()) - moving.sum(axis=1))
-        matrix[empty] = np.maximum(national[empty], 0.0)
-    return matrix, empty.astype(float)
+        surviving[empty], leaving[empty] = np.maximum(national[empty], 0.0), divide(emigrants.sum(), start.sum())
+        dying[empty] = np.diag(np.maximum(1 - surviving.sum(axis=1) - leaving, 0.0))[empty]
+    return surviving, dying, leaving, empty.astype(float)
 
 
 def _movement_rates(

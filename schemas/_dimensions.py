@@ -102,6 +102,12 @@ def on_diagonal(flows: xr.DataArray) -> xr.DataArray:
     return flows.sel(origin=regions, destination=regions).drop_vars(PAIR).assign_coords(region=regions.values)
 
 
+def as_diagonal(values: xr.DataArray) -> xr.DataArray:
+    """Matrices with a figure of each ``region`` on their diagonal."""
+    regions = values["region"].values
+    return values.rename(region="origin") * xr.DataArray(np.eye(len(regions)), dict.fromkeys(PAIR, regions), PAIR)
+
+
 def strata_of(cube: xr.DataArray | xr.Dataset) -> list[str]:
     """The dimensions that are not popledger's own, such as birthplace."""
     return [str(dim) for dim in cube.dims if dim not in ORDER]

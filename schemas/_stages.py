@@ -19,6 +19,7 @@ from ._dimensions import (
     match_labels,
     name_cells,
     place_labels,
+    strata_of,
     text_labels,
 )
 from ._errors import InputError, listing
@@ -205,6 +206,14 @@ class Accounts:
     flows: xr.DataArray = field(repr=False)
     matrix: xr.DataArray | None = field(repr=False)
     events: xr.Dataset = field(repr=False)
+
+    def total(self) -> Self:
+        """The accounts summed over their strata, if they have any."""
+        if not (strata := strata_of(self.population)):
+            return self
+        cubes: dict[str, Any] = {item.name: getattr(self, item.name) for item in fields(self)}
+        cubes = {name: cube for name, cube in cubes.items() if isinstance(cube, xr.DataArray | xr.Dataset)}
+        return replace(self, **{name: cube.sum(strata, skipna=False, keep_attrs=True) for name, cube in cubes.items()})
 
     def _period(self, year: int | None) -> int:
         """The start of the period asked for, by default the last."""
