@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 from ..schemas import InputError
 from ..schemas._ages import OLDEST
 from ..schemas._dimensions import Mask, Vector, Whole
-from ..schemas._errors import Problems, did_you_mean, quoted
+from ..schemas._errors import LISTED, Problems, did_you_mean, quoted
 from ..schemas._notices import note, warn
 from ._dates import FORMS, as_years
 
@@ -116,10 +117,14 @@ def to_spells(histories: pd.DataFrame, *, by: Sequence[str], dead: str, states: 
             ),
         )
         rows.problems.raise_any()
+    if states is None:
+        _warn_of_misspelling(rows, names, state)
     if not are_events:
         _tell_of_gaps(rows, start, end, state, outcome)
     outcome, lived = np.where(outcome == state, LOST, outcome), state >= 0
-    return Spells(names, *(column[lived] for column in (rows.order, birth, start, end, state, outcome, weight)))
+    return Spells(
+        names, rows.order[lived], birth[lived], start[lived], end[lived], state[lived], outcome[lived], weight[lived]
+    )
 
 
 def _are_events(histories: pd.DataFrame, by: Sequence[str]) -> bool:
@@ -216,6 +221,18 @@ def factorised(column: "pd.Series[Any]") -> tuple[Whole, list[str]]:
     ]
     merged, labels = pd.factorize(np.array(texts, dtype=object))
     return merged[codes].astype(np.int64), list(labels)
+
+
+def _warn_of_misspelling(rows: _Rows, names: Sequence[str], state: Whole) -> None:
+    """A misspelt state would be a state of its own. It shows by being far rarer than one of nearly its name."""
+    counts = np.bincount(state[state >= 0], minlength=len(names))
+    for code in np.argsort(counts)[:LISTED].tolist():
+        common = [names[other] for other in np.flatnonzero(counts > 50 * counts[code]).tolist()]
+        if not names[code].isdecimal() and (near := get_close_matches(names[code], common, n=1, cutoff=0.8)):
+            warn(
+                f'histories, {rows.place(int((state == code).argmax()))}: the rare state "{names[code]}" was kept '
+                f'apart from "{near[0]}". If that is right, list it in states.'
+            )
 
 
 def _weights(rows: _Rows) -> Vector:

@@ -150,6 +150,12 @@ def test_histories_without_a_death_give_no_death_rate():
     assert rates_from_histories(changed(two_people(), 2, outcome=""), ages=[20])["death_rate"].isnull().all()
 
 
+def test_a_rare_spelling_of_a_state_is_doubted(lives):
+    with collect_notices() as notices:
+        rates_from_histories(changed(until_129(lives), 0, state="singel"), ages=[0])
+    assert 'row 0, person "0": the rare state "singel" was kept apart from "single"' in notices[0].text
+
+
 def test_a_gap_is_not_observed_and_hides_no_move_in_silence():
     with collect_notices() as notices:
         rates = rates_from_histories(changed(two_people(), 1, end=1973.0, outcome=None), ages=[20])
