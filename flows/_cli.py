@@ -225,6 +225,39 @@ def tidy(
     _tidy.tidy(_tidy.keys_from_options({key: value for key, value in options.items() if key not in ("files", "keep")}))
 
 
+@app.command()
+def lifetable(
+    table: Annotated[Path, typer.Argument(metavar="TABLE", help="Rates, probabilities or event histories.")],
+    out: Out,
+    kind: Annotated[
+        str | None, _key("KIND", "rates, probabilities or histories, if the table does not show it.")
+    ] = None,
+    born: Annotated[str | None, _key("STATE", "The state at the first age. By default, each in turn.")] = None,
+    radix: Annotated[float, typer.Option(metavar="N", help="How many are born into such a state.")] = 100_000,
+    method: Annotated[str | None, _key("NAME", "exponential (default), linear, cubic, option-1 or approach-a.")] = None,
+    person_years: Annotated[str | None, _key("NAME", "linear, cubic or exponential, if not the method's.")] = None,
+    substeps: Annotated[int | None, _key("N", "Cut each age group into this many.")] = None,
+    infant_share: Annotated[str | None, _key("SHARE", "Infants' share of the first group's deaths, or none.")] = None,
+    open_years: Annotated[Path | None, _key("TABLE", "The expectancies that close a table of probabilities.")] = None,
+    death_rates: Annotated[Path | None, _key("TABLE", "Death rates by age, and perhaps by state.")] = None,
+    standard: Annotated[Path | None, _key("TABLE", "Histories: death rates by state, to be scaled.")] = None,
+    ages: Annotated[str | None, _key("LIST", "Histories: where age groups start, as 0,15,20,...,85.")] = None,
+    period: Annotated[tuple[str, str] | None, _key("FROM TO", "Histories: count from one date up to another.")] = None,
+    by: Annotated[list[str] | None, _key("COLUMN", "Histories: make a table for each of its labels.")] = None,
+    states: Annotated[list[str] | None, typer.Option("--state", metavar="STATE", help="Histories: list each.")] = None,
+    dead: Annotated[str | None, _key("LABEL", "A further label of death.")] = None,
+    column: Annotated[list[str] | None, _key("ROLE=HEADING", "What a column of TABLE holds.")] = None,
+    sheet: Annotated[str | None, _key("NAME", "The sheet of TABLE, if it is a workbook.")] = None,
+    encoding: Annotated[str | None, _key("NAME", "Of every file, such as cp949.")] = None,
+    decimal: Annotated[str | None, _key("MARK", "Of every file: a point or a comma.")] = None,
+) -> None:
+    """Build a multistate life table, of marital statuses, regions or any other states."""
+    options = locals().copy()
+    from . import _lifetable
+
+    _lifetable.write_life_table(_lifetable.Options(**options))
+
+
 def _suggest_run(what: str, study: Path) -> None:
     print(f"Wrote {what} to {study.parent}. Next:\n  popledger run {shlex.quote(str(study))} --out result")
 
