@@ -120,6 +120,8 @@ def within(counts: xr.DataArray, parents: xr.DataArray) -> xr.DataArray:
 
 def shares(part: xr.DataArray, whole: xr.DataArray, name: str, people: str, matters: xr.DataArray) -> xr.DataArray:
     """``part`` over ``whole``. Where that is nobody, both sexes stand in, then all ages, and then NaN."""
+    if whole.values.all():
+        return part / whole
     share = part / whole.where(whole > 0)
     for dims in (["sex"], ["sex", "age"]):
         pooled = whole.sum(dims)
