@@ -5,40 +5,33 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from ..schemas import Accounts, InputError
+from ..estimation._age_sums import by_age_at_move
+from ..schemas import Accounts, InputError, SingleYear
 from ..schemas._blocks import map_blocks
 from ..schemas._dimensions import PAIR, Matrix, Vector, declare, divide, name_cells, ratio, strata_of
 from ..schemas._errors import listing
 from ..schemas._notices import note, warn
 from ._cohort import national_stand_in
-from ._observed_rates import by_age_at_move
 
 _TRACE = 1e-6
 """Reconciliation scales a count towards zero without reaching it, so fewer events than this are none."""
 
 
-def age_rates(accounts: Accounts, *, year: int | Sequence[int] | None = None) -> xr.Dataset:
+def age_rates(accounts: Accounts | SingleYear, *, year: int | Sequence[int] | None = None) -> xr.Dataset:
     """Annual rates by age at the event, in the period that starts in ``year`` (by default the last).
 
     Several years pool their periods. ``death_rate``, ``fertility_rate`` and, for movement accounts,
     ``migration_rate`` are the reconciled events over the ``exposure`` of the age group, which is the step times
     the mean of its two stocks. Fertility is the births of each sex to all women, whatever their stratum. The rates
     of all strata, and then national ones, stand in where nobody is of an age or nobody dies in the open group.
+    A single year's rates are its events over its stock.
     """
     years = accounts._periods(year)
-    exposure, events = person_years(accounts, years), accounts.events.sel(year=years).sum("year")
-    return rates_of_events(events, exposure, f"in the period from {listing(years)}")
-
-
-def migrant_rates(accounts: Accounts, years: Sequence[int]) -> xr.DataArray:
-    """The surviving migrants of transition accounts taken for moves, by age at the move."""
-    exposure = person_years(accounts, years)
-    migrants = accounts.flows.sel(year=list(years)).sum("year")
-    return move_rates(by_age_at_move(migrants, exposure.rename(region="origin"), accounts.step, "end"), exposure)
-
-
-def rates_of_events(events: xr.Dataset, exposure: xr.DataArray, when: str) -> xr.Dataset:
-    """:func:`age_rates` from ``births``, ``deaths`` and, if there are any, ``moves``."""
+    if isinstance(accounts, SingleYear):
+        exposure, events, when = accounts.population, accounts.events, f"in {accounts.year}"
+    else:
+        exposure, events = person_years(accounts, years), accounts.events.sel(year=years).sum("year")
+        when = f"in the period from {listing(years)}"
     rates = {
         "death_rate": _death_rates(events["deaths"].compute(), exposure, when),
         "fertility_rate": fertility_rates(events["births"], exposure),
@@ -49,6 +42,13 @@ def rates_of_events(events: xr.Dataset, exposure: xr.DataArray, when: str) -> xr
     return xr.Dataset(
         {name: declare(rate, **kind) for name, rate in rates.items()} | {"exposure": exposure}, attrs=kind
     )
+
+
+def migrant_rates(accounts: Accounts, years: Sequence[int]) -> xr.DataArray:
+    """The surviving migrants of transition accounts taken for moves, by age at the move."""
+    exposure = person_years(accounts, years)
+    migrants = accounts.flows.sel(year=list(years)).sum("year")
+    return move_rates(by_age_at_move(migrants, exposure.rename(region="origin"), accounts.step, "end"), exposure)
 
 
 def person_years(accounts: Accounts, years: Sequence[int]) -> xr.DataArray:

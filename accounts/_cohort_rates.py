@@ -112,7 +112,7 @@ def cohort_rates(
     )
     if accounts.matrix is not None:
         rates["immigrant_deaths"] = immigrant_deaths
-    return declare(rates, concept=accounts.concept, interval=accounts.step, age_at="end")
+    return declare(rates, concept=accounts.concept, interval=accounts.step, age_at="end", inherited=tuple(inherited))
 
 
 def _shares(survivors: Matrix, dead: Matrix, emigrants: Vector, start: Vector) -> tuple[Array, ...]:

@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from ..estimation._age_sums import by_age_at_move
 from ..schemas import InputError
 from ..schemas._cubes import cube_schema
 from ..schemas._dimensions import PAIR, REGION, declare, match_labels, name_cells, off_diagonal, place_labels, ratio
@@ -56,25 +57,3 @@ def observed_rates(flows: xr.DataArray, population: xr.DataArray, *, regroup: bo
     if (unexposed := (moves.sum("destination") > 0) & (people == 0)).any():
         raise InputError(f"population: has nobody at {name_cells(unexposed)}, but some moved. Use wider age groups.")
     return declare(ratio(moves, interval * people), concept="movement", age_at="event")
-
-
-def by_age_at_move(migrants: xr.DataArray, people: xr.DataArray, interval: float, age_at: str) -> xr.DataArray:
-    """Counts by age at one end of an interval of T years, by age in its middle. No total changes.
-
-    With groups of n years, T/2n of each is in the next group by then. ``people`` splits the open group.
-    """
-    ages = migrants["age"].values
-    if len(ages) < 2 or ages[0] != 0 or len(set(np.diff(ages))) > 1 or interval > 2 * ages[1]:
-        raise InputError(
-            f"Migrants of {interval:g} years can be regrouped only on ages from 0 whose groups have one width, of at "
-            f"least half that. The ages are {listing(ages)}."
-        )
-    crossing, is_open = interval / (2 * ages[1]), migrants["age"] == ages[-1]
-    if age_at == "start":
-        moving: xr.DataArray = (crossing * migrants).where(~is_open, 0.0)
-        return migrants - moving + moving.shift(age=1, fill_value=0.0)
-    # Only those of the open group who entered it during the interval can have moved before it.
-    entering, within = crossing * people.isel(age=-2, drop=True), people.isel(age=-1, drop=True)
-    share = ratio(entering, entering + within, crossing).clip(max=crossing).where(is_open, crossing)
-    moving = (share * migrants).where(migrants["age"] > 0, 0.0)
-    return migrants - moving + moving.shift(age=-1, fill_value=0.0)

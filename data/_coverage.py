@@ -18,7 +18,8 @@ _MANY = 30
 
 
 def stated(cube: xr.DataArray | xr.Dataset, dim: str) -> list[str]:
-    return [label for label in cube[dim].values.tolist() if label not in (NOT_STATED, ABROAD, AGE_NOT_STATED)]
+    special = (NOT_STATED, AGE_NOT_STATED, *[ABROAD] * (dim in PLACES))
+    return [label for label in cube[dim].values.tolist() if label not in special]
 
 
 def check_stocks(cube: xr.Dataset, reading: Reading, study: Study, problems: Problems) -> None:
@@ -48,7 +49,8 @@ def check_stocks(cube: xr.Dataset, reading: Reading, study: Study, problems: Pro
             f'{name}: its last age, "{age_label(last, end)}", is closed, but accounts need an open group.\n'
             f'Add the older people or, if they are in it, recode it to "{last}+" under [population.recode.age].'
         )
-    _check_for_national_rows(cube["lower"], name, problems)
+    for dim in ("region", *study.strata):
+        _check_for_totals(cube["lower"], dim, name, problems)
 
 
 def _advice_on_holes(holes: xr.DataArray) -> str:
@@ -59,17 +61,17 @@ def _advice_on_holes(holes: xr.DataArray) -> str:
     return "A stock is never taken for zero. Add the rows, with 0 if need be."
 
 
-def _check_for_national_rows(stocks: xr.DataArray, name: str, problems: Problems) -> None:
-    """A region that is the sum of the others in every cell is the whole country under its own name."""
-    cells = [dim for dim in stocks.dims if dim != "region"]
-    others = stocks.sum("region") - stocks
+def _check_for_totals(stocks: xr.DataArray, dim: str, name: str, problems: Problems) -> None:
+    """A region or a stratum that is the sum of the others in every cell is everybody under another name."""
+    cells = [other for other in stocks.dims if other != dim]
+    others = stocks.sum(dim) - stocks
     is_sum = abs(stocks - others).sum(cells) < 0.001 * stocks.sum(cells)
-    if stocks.sizes["region"] > 2 and int(is_sum.sum()) == 1:
-        region = stocks["region"].values[is_sum.values][0]
-        # Among a few regions it may be chance.
-        (problems.add if stocks.sizes["region"] > 4 else warn)(
-            f'{name}: region "{region}" is the sum of all the others, as if everybody were counted twice.\n'
-            f'Add region = "{region}" under [population.exclude], and under the other tables that have it.'
+    if stocks.sizes[dim] > 2 and int(is_sum.sum()) == 1:
+        label = stocks[dim].values[is_sum.values][0]
+        # Among a few it may be chance.
+        (problems.add if stocks.sizes[dim] > 4 else warn)(
+            f'{name}: {dim} "{label}" is the sum of all the others, as if everybody were counted twice.\n'
+            f'Add {dim} = "{label}" under [population.exclude], and under the other tables that have it.'
         )
 
 

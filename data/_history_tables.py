@@ -9,7 +9,7 @@ import pandas as pd
 from ..schemas import InputError
 from ..schemas._errors import quoted
 from ..schemas._notices import note
-from ..schemas._study import Table
+from ..schemas._settings import Table
 from ._reader._columns import find_heading
 from ._reader._grid import fold, heading_key, labels_of, relabel
 from ._reader._labels import Labeller

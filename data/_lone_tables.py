@@ -8,7 +8,7 @@ import xarray as xr
 
 from ..schemas import InputError
 from ..schemas._dimensions import PAIR
-from ..schemas._study import Table
+from ..schemas._settings import Table
 from ._reader._cube import to_cube
 from ._reader._plain import read_plain
 from ._reader._request import Request

@@ -14,7 +14,7 @@ import xarray as xr
 
 from ..schemas import Accounts
 from ..schemas._dimensions import COHORT, SIGNS
-from ..schemas._provenance import conversions_table, provenance_table
+from ..schemas._provenance import Provenance, conversions_table, provenance_table
 from ..schemas._stages import Findings
 from ..schemas._tables import RESULT_TABLES, verify_table
 
@@ -27,10 +27,37 @@ def result_tables(findings: Findings) -> Iterator[tuple[str, pd.DataFrame]]:
     """Each table by name, checked against its schema. They come one at a time, to spare memory."""
     for name, table in _tables(findings):
         yield name, verify_table(table, RESULT_TABLES[name], name)
+    for name, cubes in findings.cubes.items():
+        yield name, analysis_table(name, cubes)
+    yield from findings.tables.items()
+
+
+def analysis_table(name: str, cubes: xr.Dataset) -> pd.DataFrame:
+    """The columns of its schema, after those of any strata. A row without any figure is left out."""
+    columns = list(RESULT_TABLES[name].columns)
+    strata = [str(dim) for dim in cubes.dims if dim not in columns]
+    values = [column for column in columns if column in cubes.data_vars]
+    dims = (*strata, *(column for column in columns if column in cubes.dims))
+    table = to_long(cubes[values], dims, zeros=not name.endswith("flows"))
+    if table[values[-1]].hasnans:
+        table = table.dropna(how="all", subset=values, ignore_index=True)
+    verify_table(table[columns], RESULT_TABLES[name], name)
+    return table
 
 
 def _tables(findings: Findings) -> Iterator[tuple[str, pd.DataFrame]]:
-    accounts = findings.accounts
+    if findings.accounts is not None:
+        yield from _account_tables(findings.accounts, findings.provenance)
+    if conflicts := findings.provenance.conflicts:
+        yield "conflicts", pd.DataFrame(conflicts).astype(dict.fromkeys(("component", "table", "cell"), "category"))
+    expectancy = findings.life_table["expectancy"].to_dataset(name="years")
+    yield "life_expectancy", to_long(expectancy, ("sex", "age", "origin", "destination"))
+    if findings.projection is not None:
+        projection = findings.projection.to_dataset(name="count")
+        yield "projection", to_long(projection, ("scenario", "year", "region", "sex", "age"))
+
+
+def _account_tables(accounts: Accounts, provenance: Provenance) -> Iterator[tuple[str, pd.DataFrame]]:
     yield "balance", to_long(accounts.balance[list(SIGNS)], ("year", "region", "sex", "age"))
     yield (
         "flows",
@@ -40,16 +67,9 @@ def _tables(findings: Findings) -> Iterator[tuple[str, pd.DataFrame]]:
         matrix = _with_unexplained(accounts.matrix, accounts.balance["unexplained"]).to_dataset(name="count")
         yield "accounts", to_long(matrix, (*COHORT, "origin", "outcome", "destination"), zeros=False)
     yield "adjustments", adjustments(accounts)
-    yield "provenance", provenance_table(accounts.observed, accounts.balance, findings.provenance)
-    if conflicts := findings.provenance.conflicts:
-        yield "conflicts", pd.DataFrame(conflicts).astype(dict.fromkeys(("component", "table", "cell"), "category"))
-    if findings.provenance.conversions:
-        yield "conversions", conversions_table(accounts.flows, findings.provenance)
-    expectancy = findings.life_table["expectancy"].to_dataset(name="years")
-    yield "life_expectancy", to_long(expectancy, ("sex", "age", "origin", "destination"))
-    if findings.projection is not None:
-        projection = findings.projection.to_dataset(name="count")
-        yield "projection", to_long(projection, ("scenario", "year", "region", "sex", "age"))
+    yield "provenance", provenance_table(accounts.observed, accounts.balance, provenance)
+    if provenance.conversions:
+        yield "conversions", conversions_table(accounts.flows, provenance)
 
 
 def adjustments(accounts: Accounts) -> pd.DataFrame:

@@ -8,13 +8,15 @@ from ..schemas import InputError, Sources, Study
 from ..schemas._cubes import cube_schema
 from ..schemas._dimensions import NOT_STATED, PAIR
 from ..schemas._errors import Problems, listing
+from ..schemas._settings import EventTable, MigrationTable, Table
 from ..schemas._stages import Source
-from ..schemas._study import EventTable, MigrationTable, Table
+from ._assumptions import read_assumptions
 from ._coverage import check_events, check_stocks, check_years, stated, warn_of_twins
 from ._reader._cube import to_cube
 from ._reader._grid import labels_of
 from ._reader._plain import read_plain
 from ._reader._request import Request
+from ._subregions import read_subregions
 
 
 def read_sources(study: Study) -> Sources:
@@ -35,13 +37,29 @@ def read_sources(study: Study) -> Sources:
         if role != "population" and section and len(section) == len(tables) and not is_carried:
             check_years(section, _years(tables[0], study), problems)
         sources += section
+    has_stocks = sources and sources[0].role == "population"
+    assumptions = read_assumptions(study, sources[0], problems) if has_stocks else []
+    subregions = None
+    if study.subregions and has_stocks:
+        with problems.gather():
+            regions = stated(sources[0].count, "region")
+            subregions = read_subregions(
+                study.subregions,
+                study.folder,
+                download=study.download,
+                regions=regions,
+                year=study.end,
+                step=study.step,
+            )
     problems.raise_any()
     warn_of_twins(sources)
-    return Sources(tuple(sources))
+    return Sources(tuple(sources), tuple(assumptions), subregions)
 
 
 def _years(table: Table, study: Study) -> range:
     """The years that the study needs of a table: of its stocks, its censuses or its events."""
+    if study.accounts == "none":
+        return range(study.start, study.start + 1)
     if not isinstance(table, EventTable):
         return range(study.start, study.end + 1, study.step)
     if isinstance(table, MigrationTable) and table.concept == "transition":
@@ -53,27 +71,30 @@ def _years(table: Table, study: Study) -> range:
 
 def _request(role: str, table: Table, study: Study, population: Source | None) -> Request:
     years = _years(table, study)
+    # The tables of a single year need not name it.
+    needed, optional = ((), ("year", "sex")) if study.accounts == "none" else (("year",), ("sex",))
     if not isinstance(table, EventTable):
-        return Request(
-            section=role, required=("year", "region", "age"), optional=("sex",), years=years, step=study.step
-        )
+        required = (*needed, "region", "age", *study.strata)
+        return Request(section=role, required=required, optional=optional, years=years, step=study.step)
     is_census = isinstance(table, MigrationTable) and table.concept == "transition"
-    if role == "migration" and not is_census:
+    if role == "migration" and not is_census and study.accounts != "none":
         # A register is calibrated on all the years of a census, which may reach outside the study.
         beyond = max((other.interval or 1) for other in study.migration) - 1
         years = range(years.start - beyond, years.stop + beyond)
     return Request(
         section=role,
-        required=("year",),
+        required=needed,
         optional=(
             *(PAIR if role == "migration" else ("region",)),
-            "sex",
+            *optional,
             "age",
+            *study.strata,
             *("triangle", "cohort") * (not is_census),
         ),
         years=sorted({year + shift for year in years for shift in table._weights()}),
         regions=stated(population.count, "region") if population else None,
         regions_from=study.population._name,
+        strata={dim: stated(population.count, dim) for dim in study.strata} if population else {},
         excluded=[label for labels in study.population.exclude.values() for label in labels],
         step=study.step,
         open_age=min(int(population.count["age"].max()), study.open_age or 999) if population else 0,
@@ -90,6 +111,8 @@ def _read_source(role: str, table: Table, study: Study, population: Source | Non
             f"{plain.name}: has no detail by {listing(lacking)}.\nUse a table that has, or mend its filter."
         )
     cube = to_cube(plain, request)
+    if "year" not in cube.dims:
+        cube = cube.expand_dims(year=list(request.years or ()))
 
     problems = Problems()
     if role == "population":

@@ -18,7 +18,7 @@ from ..schemas._ages import age_label, parse_age
 from ..schemas._dimensions import NOT_STATED, PAIR, PLACES, Mask, name_label, text_labels
 from ..schemas._errors import Problems, did_you_mean, listing, quoted
 from ..schemas._notices import note, warn
-from ..schemas._study import Table
+from ..schemas._settings import Table
 from ._reader import _limits
 from ._reader._columns import other_dimensions
 from ._reader._grid import fold, heading_key, keep_rows, labels_of, where

@@ -102,17 +102,9 @@ def _keep_additions(folder: Path, earlier: set[str], new: Path) -> None:
 
 
 def _write_cubes(findings: Findings, path: Path) -> None:
-    accounts = findings.accounts
-    groups = {
-        "population": accounts.population,
-        "balance": accounts.balance,
-        "observed": accounts.observed,
-        "flows": accounts.flows,
-        "matrix": accounts.matrix,
-        "events": accounts.events,
-        "life_table": findings.life_table,
-        "projection": findings.projection,
-    }
+    groups = {name: cube for name, cube in vars(findings.base).items() if isinstance(cube, xr.DataArray | xr.Dataset)}
+    groups |= {"life_table": findings.life_table, "projection": findings.projection}  # type: ignore[dict-item]
+    groups |= {name: cubes for name, cubes in findings.cubes.items() if name.startswith(("strata_", "projected_"))}
     about = {
         "name": findings.study.name,
         "simulated": findings.study.simulated,
@@ -134,8 +126,8 @@ def _write_manifest(findings: Findings, folder: Path) -> None:
         "version": __version__,
         "study": json.loads(findings.study.model_dump_json(exclude_none=True)),
         "inputs": [
-            {"section": source.role, "path": source.name} | asdict(source.reading)
-            for source in findings.sources._tables
+            {"section": section, "path": name} | asdict(reading)
+            for section, name, reading in findings.sources._readings()
         ],
         "notices": [asdict(notice) for notice in findings.notices],
         "outputs": {path.relative_to(folder).as_posix(): checksum(path) for path in files},

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ValidationError
 
 from ..schemas import InputError, Study
 from ..schemas._errors import did_you_mean, listing
-from ..schemas._study import Table
+from ..schemas._settings import Table
 from ._reader._text import decode, read_file
 
 

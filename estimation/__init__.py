@@ -13,7 +13,7 @@ from ._structure import (
     multiplicative_components,
     rebuild_flows,
 )
-from ._study import harmonise
+from ._study import harmonise, harmonise_year
 
 __all__ = [
     "Calibration",
@@ -33,6 +33,7 @@ __all__ = [
     "fit_schedule",
     "graduate",
     "harmonise",
+    "harmonise_year",
     "moves_behind",
     "multiplicative_components",
     "rebuild_flows",

@@ -3,7 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from ..schemas._dimensions import Whole
+from ..schemas import InputError
+from ..schemas._dimensions import Whole, ratio
+from ..schemas._errors import listing
 
 
 def sum_ages(cube: xr.DataArray, ages: Whole) -> xr.DataArray:
@@ -29,3 +31,24 @@ def cover_ages(cube: xr.DataArray, ages: Whole) -> xr.DataArray:
 
 def with_age_ends(cube: xr.DataArray) -> xr.DataArray:
     return cube.assign_coords(age_end=("age", np.append(cube["age"].values[1:], np.inf)))
+
+
+def by_age_at_move(migrants: xr.DataArray, people: xr.DataArray, interval: float, age_at: str) -> xr.DataArray:
+    """Counts by age at one end of an interval of T years, by age in its middle. No total changes.
+
+    With groups of n years, T/2n of each is in the next group by then. ``people`` splits the open group.
+    """
+    ages = migrants["age"].values
+    if len(ages) < 2 or ages[0] != 0 or len(set(np.diff(ages))) > 1:
+        raise InputError(f"Migrants can be regrouped only on ages of one width from 0, and not on {listing(ages)}.")
+    groups, is_open = interval / (2 * ages[1]), migrants["age"] == ages[-1]
+    for crossing in np.minimum(groups - np.arange(np.ceil(groups)), 1.0):
+        if age_at == "start":
+            moving = (crossing * migrants).where(~is_open, 0.0)
+        else:
+            # Only those of the open group who entered it during the interval can have moved before it.
+            entering, within = crossing * people.isel(age=-2, drop=True), people.isel(age=-1, drop=True)
+            share = ratio(entering, entering + within, crossing).clip(max=crossing).where(is_open, crossing)
+            moving = (share * migrants).where(migrants["age"] > 0, 0.0)
+        migrants = migrants - moving + moving.shift(age=1 if age_at == "start" else -1, fill_value=0.0)
+    return migrants

@@ -98,7 +98,7 @@ def run(
 def check(study: StudyFile, data: Data = None) -> None:
     """Read and validate a study's tables, and list every problem at once."""
     from ..data import load_study, read_sources
-    from ..estimation import harmonise
+    from ..estimation import harmonise, harmonise_year
     from ..schemas import collect_notices
     from . import _console
 
@@ -106,7 +106,7 @@ def check(study: StudyFile, data: Data = None) -> None:
     with collect_notices() as notices:
         try:
             sources = read_sources(settings)
-            harmonise(sources, settings)
+            (harmonise_year if settings.accounts == "none" else harmonise)(sources, settings)
         finally:
             _console.print_notices(notices)
     _console.print_readings(sources)

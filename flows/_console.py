@@ -37,26 +37,28 @@ def print_notices(notices: Sequence[Notice]) -> None:
 
 
 def print_readings(sources: Sources) -> None:
-    for source in sources._tables:
-        fates = "; ".join(f"{rows:,} {fate}" for fate, rows in source.reading.rows.items())
-        print(f"{source.role}: {source.name}, {sum(source.reading.rows.values()):,} rows ({fates})")
+    for section, name, reading in sources._readings():
+        fates = "; ".join(f"{rows:,} {fate}" for fate, rows in reading.rows.items())
+        print(f"{section}: {name}, {sum(reading.rows.values()):,} rows ({fates})")
 
 
 def print_summary(findings: Findings, out: Path) -> None:
     study, figures = findings.study, headlines(findings)
     print_notices([notice for notice in findings.notices if notice.level == "warning"])
     lines = {"Population": f"{figures.population:,.0f} in {study.end}"}
-    if findings.accounts.observed["end"].isel(year=-1).isnull().any():
+    if findings.accounts and findings.accounts.observed["end"].isel(year=-1).isnull().any():
         lines["Population"] += ", built forward from the events"
     if figures.raw_gap is not None:
         lines["Raw tables"] = f"miss closure by {figures.raw_gap:.2%} of the population"
-    lines["Accounts"] = f"close in every cell, with {figures.unexplained:.4%} unexplained"
+    if findings.accounts:
+        lines["Accounts"] = f"close in every cell, with {figures.unexplained:.4%} unexplained"
     lines["Life expectancy"] = ", ".join(f"{years:.1f} {sex}" for sex, years in figures.life_expectancy.items())
     if figures.projected:
         lines["Projection"] = f"{figures.projected[1]:,.0f} in {figures.projected[0]}"
     warnings = sum(notice.level == "warning" for notice in findings.notices)
     lines["Report"] = f"{out / 'report.html'} (warnings: {warnings}, notes: {len(findings.notices) - warnings})"
     label = " (simulated data)" if study.simulated else ""
-    print(f"{study.name}{label}: {study.accounts} accounts of {findings.accounts.balance.sizes['region']:,} regions")
+    kind = f"{study.accounts} accounts" if findings.accounts else "a single-year study"
+    print(f"{study.name}{label}: {kind} of {findings.base.population.sizes['region']:,} regions")
     for name, text in lines.items():
         print(f"  {name:<16} {text}")

@@ -8,14 +8,13 @@ from ..accounts import reconcile
 from ..data import read_sources
 from ..data._result_tables import looks_like_formula
 from ..data._store import write_result
-from ..estimation import harmonise
-from ..lifetables import build_life_table
-from ..projection import project
+from ..estimation import harmonise, harmonise_year
 from ..report._page import render_report
 from ..schemas import Study, collect_notices
 from ..schemas._errors import quoted
 from ..schemas._notices import note
-from ..schemas._stages import Findings
+from ..schemas._stages import Base, Findings
+from ._analyses import Analyses
 
 Result = TypeVar("Result")
 
@@ -29,17 +28,21 @@ class Stage(Protocol):
 def run_stages(study: Study, out: Path, stage: Stage, *, on_cluster: bool, inputs: Path | None) -> Findings:
     with collect_notices() as notices:
         sources = stage("read the tables", lambda: read_sources(study))
-        observed = stage("harmonise", lambda: harmonise(sources, study))
-        if on_cluster:
-            observed = observed.chunk({"sex": 1, "age": 25 // study.step + 5})
-        accounts = stage("reconcile the accounts", lambda: reconcile(observed, study.uncertainty))
-        life_table = stage(
-            "build the life table",
-            lambda: build_life_table(accounts, infant_share=study._stated("deaths", "infant_share")),
-        )
-        settings = study.projection
-        projection = stage("project", lambda: project(accounts, settings)) if settings else None
-        if formulas := list(filter(looks_like_formula, accounts.balance["region"].values)):
+        base: Base
+        if study.accounts == "none":
+            base = stage("harmonise", lambda: harmonise_year(sources, study))
+            provenance = base.provenance
+        else:
+            observed = stage("harmonise", lambda: harmonise(sources, study))
+            if on_cluster:
+                observed = observed.chunk({"sex": 1, "age": 25 // study.step + 5})
+            base = stage("reconcile the accounts", lambda: reconcile(observed, study.uncertainty))
+            provenance = observed.provenance
+
+        analyses = Analyses(study, sources, base)
+        for name, work in analyses.stages():
+            stage(name, work)
+        if formulas := list(filter(looks_like_formula, base.population["region"].values)):
             note(
                 f"In the CSV tables, an apostrophe stands before {quoted(formulas)}, so that no spreadsheet runs it "
                 "as a formula."
@@ -48,10 +51,12 @@ def run_stages(study: Study, out: Path, stage: Stage, *, on_cluster: bool, input
     findings = Findings(
         study=study,
         sources=sources,
-        provenance=observed.provenance,
-        accounts=accounts,
-        life_table=life_table.compute(),
-        projection=projection,
+        provenance=provenance,
+        base=analyses.everybody,
+        life_table=analyses.life_table,
+        projection=analyses.projection,
+        tables=analyses.tables,
+        cubes=analyses.cubes,
         notices=notices,
     )
     report = stage("draw the report", lambda: render_report(findings))

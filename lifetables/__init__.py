@@ -4,6 +4,7 @@ from ._columns import expectancy_by_birth, probabilities_between, regression_to_
 from ._from_probabilities import life_table_from_probabilities
 from ._from_rates import life_table_from_rates
 from ._from_survivorship import life_table_from_survivorship
+from ._histories import rates_from_histories, standardise_death_rates
 from ._levels import (
     expected_moves,
     gross_migraproduction,
@@ -32,8 +33,10 @@ __all__ = [
     "net_migraproduction",
     "net_reproduction",
     "probabilities_between",
+    "rates_from_histories",
     "regional_disparity",
     "regression_to_mean",
     "retention_levels",
     "single_region_tables",
+    "standardise_death_rates",
 ]

@@ -73,7 +73,7 @@ def life_table_from_rates(
             movers die as well. The last three are refused where they give negative probabilities.
         person_years: Another curve for Λ than the method's own. The probabilities stay as they are.
         substeps: Cut each interval into this many, with rates that vary between them along a spline.
-        infant_share: The share of deaths in a first group wider than a year that are infants'. The
+        infant_share: The share of deaths in a first group of two to five years that are infants'. The
             exponential and cubic methods use it to place them early. ``None`` leaves that group like any other.
         radix: How many are born into each state. States that a mapping leaves out get nobody.
 
@@ -161,7 +161,7 @@ def _intervals(
     elif substeps > 1:
         # Infant deaths lie on no smooth curve, so the interval from birth is a curve of its own.
         first = int(ages[0] == 0 and len(ages) > 1)
-        if first and infant_share is None:
+        if first and (infant_share is None or ages[1] > 5):
             probability[:1], years[:1] = in_substeps(rates[:1], ages[:2], births, estimator, substeps)
         if len(ages) > first + 1:
             cohort = births @ probability[0] if first else births

@@ -100,10 +100,10 @@ def early_deaths(death_rate: Array, ages: Vector, infant_share: float | None) ->
     """Rates by age and factors on Λ, with which a constant hazard mimics deaths that come soon after birth.
 
     Those who die live a years, so q = hm / (1 + (h − a)m) (Chiang 1968), and the table's own death rate
-    stays the observed one. Only a closed first interval from age 0 changes.
+    stays the observed one. Only a first interval from age 0, of five years at most, changes.
     """
     rates, factors = death_rate.copy(), np.ones_like(death_rate)
-    if infant_share is not None and ages[0] == 0 and len(ages) > 1:
+    if infant_share is not None and ages[0] == 0 and len(ages) > 1 and ages[1] <= 5:
         width = ages[1]
         infants = infant_share if width > 1 else 1.0
         mean_age = infants * INFANT_AGE + (1 - infants) * (1 + 0.4 * (width - 1))

@@ -42,7 +42,7 @@ def gross_migraproduction(migration_rate: xr.DataArray) -> xr.DataArray:
     It is the area under the age schedule. The open group counts as wide as the one before it.
     """
     rates = event_rates(migration_rate, "migration_rate", PAIR, concept="movement")
-    return _area(off_diagonal(rates)).rename("moves")
+    return area_under(off_diagonal(rates)).rename("moves")
 
 
 def gross_reproduction(fertility_rate: xr.DataArray) -> xr.DataArray:
@@ -54,10 +54,10 @@ def gross_reproduction(fertility_rate: xr.DataArray) -> xr.DataArray:
     >>> gross_reproduction(rates).item()
     2.0
     """
-    return _area(event_rates(fertility_rate, "fertility_rate", REGION)).rename("births")
+    return area_under(event_rates(fertility_rate, "fertility_rate", REGION)).rename("births")
 
 
-def _area(rates: xr.DataArray) -> xr.DataArray:
+def area_under(rates: xr.DataArray) -> xr.DataArray:
     rates = rates.sortby("age")
     widths = np.diff(rates["age"].values) if rates.sizes["age"] > 1 else np.ones(1)
     widths = np.append(widths, widths[-1])[: rates.sizes["age"]]

@@ -9,7 +9,7 @@ import xarray as xr
 from ..accounts import age_rates
 from ..accounts._age_rates import migrant_rates
 from ..accounts._cohort import national_stand_in
-from ..schemas import Accounts, InputError
+from ..schemas import Accounts, InputError, SingleYear
 from ..schemas._ages import INFANT_SHARE
 from ..schemas._blocks import map_blocks
 from ..schemas._dimensions import PAIR, Matrix, declare, divide, name_cells, strata_of
@@ -24,7 +24,7 @@ _PLAUSIBLE = (20, 95)
 
 
 def build_life_table(
-    accounts: Accounts,
+    accounts: Accounts | SingleYear,
     *,
     year: int | Sequence[int] | None = None,
     method: LifeTableMethod | None = None,
@@ -35,34 +35,35 @@ def build_life_table(
 ) -> xr.Dataset:
     """The life table of the period that starts in ``year`` (by default the last), without emigration.
 
-    Several years pool their periods, and accounts with strata give a table for each. Movement accounts take the
+    Several years pool their periods, and strata give a table for each. Movement accounts and a single year take the
     methods of :func:`life_table_from_rates`, by default ``"exponential"``. Transition accounts take those of
     :func:`life_table_from_survivorship`, by default ``"interpolation"``, with survival from death rates by age.
     They take the other methods too, with migrants for moves. Those functions describe the result and the options.
     """
-    method = method or ("exponential" if accounts.matrix is None else "interpolation")
+    matrix = accounts.matrix if isinstance(accounts, Accounts) else None
+    method = method or ("exponential" if matrix is None else "interpolation")
     check_choice("method", method, LifeTableMethod)
     years = accounts._periods(year)
     rates = age_rates(accounts, year=years)
     options: dict[str, Any] = {"person_years": person_years, "infant_share": infant_share, "radix": radix}
     if method in get_args(RateMethod):
-        if accounts.matrix is not None:
+        if isinstance(accounts, Accounts) and matrix is not None:
             note(f'The life table\'s method "{method}" needs rates, so surviving migrants were taken for moves.')
             rates["migration_rate"] = migrant_rates(accounts, years)
         table = life_table_from_rates(
             rates["death_rate"], rates["migration_rate"], method=cast(RateMethod, method), substeps=substeps, **options
         )
-    elif accounts.matrix is None or substeps != 1:
+    elif matrix is None or substeps != 1:
         raise InputError(f'The method "{method}" needs transition accounts, and has no substeps. Use "exponential".')
     else:
         regions = rates["region"].values
-        survivors = accounts.matrix.sel(year=years, outcome="survive", origin=regions, destination=regions, drop=True)
-        shares = declare(_shares(survivors.sum("year")), **accounts.matrix.attrs)
+        survivors = matrix.sel(year=years, outcome="survive", origin=regions, destination=regions, drop=True)
+        shares = declare(_shares(survivors.sum("year")), **matrix.attrs)
         table = life_table_from_survivorship(shares, rates["death_rate"], method=cast(CohortMethod, method), **options)
-    return warn_if_doubtful(table)
+    return _warn_if_doubtful(table)
 
 
-def warn_if_doubtful(table: xr.Dataset) -> xr.Dataset:
+def _warn_if_doubtful(table: xr.Dataset) -> xr.Dataset:
     if (open_age := int(table["age"][-1])) < _LOWEST_OPEN_AGE:
         warn(f"The open age group starts at {open_age}. One death rate for so many ages biases life expectancy.")
     years = table["expectancy"].isel(age=0, drop=True).sum("destination")

@@ -1,7 +1,6 @@
 """The classical growth operators: from a life table, from Leslie matrices and transitions, and without ages."""
 
 from dataclasses import replace
-from typing import Literal, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -28,9 +27,8 @@ from ..schemas._dimensions import (
     text_labels,
 )
 from ..schemas._errors import listing
+from ..schemas._projection_settings import OpenGroup
 from ._operator import BLOCKS, GrowthOperator
-
-OpenGroup: TypeAlias = Literal["rogers", "pooled"]
 
 
 def operator_from_life_table(

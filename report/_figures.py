@@ -8,7 +8,7 @@ import xarray as xr
 from ..schemas import Accounts
 from ..schemas._dimensions import SIGNS, closure_gap, ratio
 from ..schemas._provenance import provenance_table
-from ..schemas._stages import Findings
+from ..schemas._stages import Findings, last_stock
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,6 @@ class Headlines:
 
     population: float
     raw_gap: float | None
-    largest_gap: float
     unexplained: float
     life_expectancy: dict[str, float]
     projected: tuple[int, float] | None
@@ -25,18 +24,19 @@ class Headlines:
 
 def headlines(findings: Findings) -> Headlines:
     accounts, projection = findings.accounts, findings.projection
-    end, raw = accounts.balance["end"], raw_gaps(accounts)
-    expectancy = national_life_expectancy(findings)
-    projected = None
+    expectancy = findings.cubes["disparity"]["national"].sel(indicator="life_expectancy").dropna("sex")
+    projected, raw_gap, unexplained = None, None, 0.0
     if projection is not None:
         projected = int(projection["year"].values[-1]), _total(projection.isel(scenario=0, year=-1))
+    if accounts is not None:
+        end, raw = accounts.balance["end"], raw_gaps(accounts)
+        unexplained = _total(ratio(abs(accounts.balance["unexplained"]).sum(), end.sum()))
+        if raw.size:
+            raw_gap = _total(ratio(abs(raw).sum(), end.sel(year=raw["year"]).where(raw.notnull()).sum()))
     return Headlines(
-        population=_total(end.isel(year=-1)),
-        raw_gap=_total(ratio(abs(raw).sum(), end.sel(year=raw["year"]).where(raw.notnull()).sum()))
-        if raw.size
-        else None,
-        largest_gap=float(abs(closure_gap(accounts.balance)).max().values),
-        unexplained=_total(ratio(abs(accounts.balance["unexplained"]).sum(), end.sum())),
+        population=_total(last_stock(findings.base)[1]),
+        raw_gap=raw_gap,
+        unexplained=unexplained,
         life_expectancy=dict(zip(expectancy["sex"].values, expectancy.values, strict=True)),
         projected=projected,
     )
@@ -49,13 +49,6 @@ def _total(cube: xr.DataArray) -> float:
 def raw_gaps(accounts: Accounts) -> xr.DataArray:
     """The end stock less what the tables imply, for the cohorts whose start and end were both given."""
     return closure_gap(accounts.observed).dropna("year", how="all")
-
-
-def national_life_expectancy(findings: Findings) -> xr.DataArray:
-    """At birth, with each region of birth weighted by its births in the last period."""
-    births = findings.accounts.balance["births"].isel(year=-1, drop=True).sum("age").rename(region="origin")
-    weights = ratio(births, births.sum("origin"), 1 / births.sizes["origin"])
-    return (weights * findings.life_table["expectancy"].sel(age=0, drop=True)).sum(["origin", "destination"])
 
 
 def component_totals(accounts: Accounts) -> pd.DataFrame:
@@ -71,6 +64,8 @@ def component_totals(accounts: Accounts) -> pd.DataFrame:
 
 def status_by_component(findings: Findings) -> list[tuple[str, str, str, list[int]]]:
     """Each component's status and what was estimated of it, with the periods that share them."""
+    if findings.accounts is None:
+        return []
     table = provenance_table(findings.accounts.observed, findings.accounts.balance, findings.provenance)
     periods: dict[tuple[str, str, str], list[int]] = {}
     for year, component, status, estimated, _ in table.itertuples(index=False):
@@ -96,7 +91,8 @@ def life_by_birthplace(findings: Findings) -> xr.Dataset:
 
 def regional_totals(findings: Findings) -> xr.DataArray:
     """Each region's population in the years of the accounts and then of the projection."""
-    totals = [findings.accounts.population.sum(["sex", "age"])]
+    stocks = findings.base.population.sum(["sex", "age"])
+    totals = [stocks if "year" in stocks.dims else stocks.expand_dims(year=[findings.study.end])]
     if findings.projection is not None:
         totals.append(findings.projection.isel(scenario=0, year=slice(1, None), drop=True).sum(["sex", "age"]))
     return xr.concat(totals, "year")

@@ -10,6 +10,7 @@ from markupsafe import Markup
 from matplotlib.axes import Axes
 
 from .. import __version__
+from ..data._result_tables import analysis_table
 from ..schemas._dimensions import ratio
 from ..schemas._provenance import conversions_table
 from ..schemas._stages import Findings
@@ -26,8 +27,8 @@ def render_report(findings: Findings) -> str:
         # matplotlib escapes the labels inside the SVG.
         charts[name] = Markup(_charts.to_svg(draw, name=name, rows=rows, simulated=study.simulated))
 
-    raw = _figures.raw_gaps(accounts)
-    if raw.size:
+    raw = _figures.raw_gaps(accounts) if accounts else None
+    if accounts and raw is not None and raw.size:
         cells = xr.Dataset(
             {"gap": raw, "end": accounts.observed["end"].sel(year=raw["year"]).where(raw.notnull())}
         ).sum(["year", "sex"])
@@ -74,17 +75,29 @@ def render_report(findings: Findings) -> str:
         study=study,
         region_count=totals.sizes["region"],
         most_regions=_MOST_REGIONS,
-        open_age=int(accounts.population["age"].values[-1]),
+        open_age=int(findings.base.population["age"].values[-1]),
         headlines=_figures.headlines(findings),
         warnings=[notice.text for notice in findings.notices if notice.level == "warning"],
         notes=[notice.text for notice in findings.notices if notice.level == "note"],
-        sources=findings.sources._tables,
+        sources=findings.sources._readings(),
         status=_figures.status_by_component(findings),
         conflicts=sorted(findings.provenance.conflicts, key=lambda conflict: -conflict.changed),
-        conversions=conversions_table(accounts.flows, findings.provenance) if findings.provenance.conversions else None,
-        components=_figures.component_totals(accounts),
-        gaps=_figures.largest_gaps(accounts) if raw.size else None,
+        conversions=conversions_table(accounts.flows, findings.provenance)
+        if accounts and findings.provenance.conversions
+        else None,
+        components=_figures.component_totals(accounts) if accounts else None,
+        gaps=_figures.largest_gaps(accounts) if accounts and "gaps" in charts else None,
         life=life,
+        life_periods=study.life_table.periods or [study.end - study.step],
+        disparity=analysis_table("disparity", findings.cubes["disparity"]),
+        scenarios=None
+        if findings.projection is None
+        else findings.projection.isel(year=-1).sum(["sex", "age", "region"]).to_series(),
+        backtest=findings.cubes["backtest"]["wape"].mean("base_year").dropna("horizon")
+        if "backtest" in findings.cubes
+        else None,
+        stable=findings.tables.get("stable"),
+        shares=(totals.sel(year=study.end) / totals.sel(year=study.end).sum()).to_series(),
         projected_regions=regions,
         charts=charts,
     )

@@ -3,17 +3,22 @@
 from ._dimensions import ABROAD
 from ._errors import InputError
 from ._notices import Notice, PopledgerWarning, collect_notices
-from ._stages import Accounts, Observed, Sources
-from ._study import ProjectionSettings, Study, Uncertainty
+from ._projection_settings import Change, ProjectionSettings, Scenario
+from ._settings import Uncertainty
+from ._stages import Accounts, Observed, SingleYear, Sources
+from ._study import Study
 
 __all__ = [
     "ABROAD",
     "Accounts",
+    "Change",
     "InputError",
     "Notice",
     "Observed",
     "PopledgerWarning",
     "ProjectionSettings",
+    "Scenario",
+    "SingleYear",
     "Sources",
     "Study",
     "Uncertainty",

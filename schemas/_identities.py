@@ -60,7 +60,9 @@ def matrix_schema(balance: xr.Dataset) -> CubeSchema:
         def misses(matrix: xr.DataArray) -> xr.DataArray:
             by = "origin" if cells.get("origin") is regions else "destination"
             part = matrix.sel(cells, drop=True)
-            summed = part.sum([dim for dim in part.dims if dim not in (*COHORT, by)], skipna=False)
+            summed = part.sum(
+                [dim for dim in part.dims if dim in ("origin", "outcome", "destination") and dim != by], skipna=False
+            )
             return _differ(summed.rename({by: "region"}), total, balance)
 
         return flagged(misses, f"misses {name}")

@@ -47,7 +47,7 @@ class StableSettings(Settings):
     """How the stable population is found, and which further analyses are written."""
 
     method: StableMethod = "renewal"
-    closed: bool = False
+    closed: bool = True
     components_until: Year | None = None
     sensitivity: bool = False
     factorizable: bool = False

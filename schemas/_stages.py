@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, Self, cast
+from typing import Any, Self, TypeAlias, cast
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from ._cubes import cube_schema
+from ._cubes import CubeSchema, cube_schema, has_variables
 from ._dimensions import (
     ABROAD,
     COHORT,
@@ -25,7 +26,9 @@ from ._dimensions import (
 from ._errors import InputError, listing
 from ._notices import Notice
 from ._provenance import Provenance
-from ._study import EventTable, Study, Table
+from ._settings import EventTable, Table
+from ._study import Study
+from ._subregion_settings import SubregionInputs
 
 
 @dataclass(frozen=True)
@@ -74,13 +77,31 @@ class Sources:
     """A study's tables, read and validated, with their regions and sexes matched to the population's."""
 
     _tables: tuple[Source, ...]
+    _assumptions: tuple[Source, ...] = ()
+    _subregions: SubregionInputs | None = None
 
     def counts(self, role: str) -> list[xr.DataArray]:
-        """The cubes of the study section ``role``, such as ``"deaths"``, as published."""
+        """The cubes of the study section ``role``, such as ``"deaths"``, as published.
+
+        The projection's tables are ``"headship"`` and ``"later stocks"``, in which a cell without a row is NaN.
+        """
         return [source.count for source in self._of(role)]
 
+    def totals(self) -> dict[str, list[xr.DataArray]]:
+        """The tables of totals of each scenario that has some, for :func:`popledger.projection.project`."""
+        totals: dict[str, list[xr.DataArray]] = {}
+        for source in (source for source in self._assumptions if source.role.startswith("totals of ")):
+            totals.setdefault(source.role.removeprefix("totals of "), []).append(source.count.rename(source.name))
+        return totals
+
+    def _readings(self) -> list[tuple[str, str, Reading]]:
+        """The section, the name and the reading of every table."""
+        readings = [(source.role, source.name, source.reading) for source in (*self._tables, *self._assumptions)]
+        subregions = self._subregions.readings if self._subregions else {}
+        return readings + [(f"subregions.{key}", *reading) for key, reading in subregions.items()]
+
     def _of(self, role: str) -> list[Source]:
-        return [source for source in self._tables if source.role == role]
+        return [source for source in (*self._tables, *self._assumptions) if source.role == role]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,7 +109,8 @@ class Observed:
     """Complete observations on one grid of periods and ages, before they are made to agree.
 
     Every cube has ``year``, ``sex`` and ``age``; they are validated, and matched by label. Events have the
-    attribute ``age_at="event"``, and their ``year`` is the start of the period.
+    attribute ``age_at="event"``, and their ``year`` is the start of the period. A further dimension of the
+    population is a stratum, such as birthplace. Every cube must then have it, and nobody changes theirs.
 
     Attributes:
         population: Stocks by ``region`` at the start and end of every period. The years before the first
@@ -115,9 +137,12 @@ class Observed:
     provenance: Provenance = field(default_factory=Provenance)
 
     def __post_init__(self) -> None:
-        stocks = cube_schema(*COHORT, *REGION, unknown=True, only=True).validate(self.population, "population")
+        stocks = cube_schema(*COHORT, *REGION, unknown=True).validate(self.population, "population")
+        cube_schema(*COHORT, *REGION, *strata_of(stocks), unknown=True, only=True).validate(stocks, "population")
         stocks = stocks.sortby(["year", "age"]).astype(float)
-        stocks = stocks.assign_coords({dim: text_labels(stocks[dim].values) for dim in ("sex", "region")})
+        stocks = stocks.assign_coords(
+            {dim: text_labels(stocks[dim].values) for dim in ("sex", "region", *strata_of(stocks))}
+        )
         object.__setattr__(self, "population", declare(stocks.reset_coords(drop=True)))
         self._check_stocks()
 
@@ -159,7 +184,7 @@ class Observed:
             )
         if ABROAD in self.population["region"].values:
             raise InputError(f'population: "{ABROAD}" is the rest of the world, and cannot be a region.')
-        known = np.flatnonzero(self.population.notnull().any(["sex", "age", "region"]).values)
+        known = np.flatnonzero(self.population.notnull().any(set(self.population.dims) - {"year"}).values)
         if not known.size:
             raise InputError("population: every stock is unknown. Give the stocks of at least one year.")
         holes = self.population.isel(year=slice(known[0], known[-1] + 1)).isnull()
@@ -171,8 +196,9 @@ class Observed:
         if cube is None:
             return
         is_census = name == "migration" and kind["concept"] == "transition"
-        cube_schema(*COHORT, *dims, only=True, unknown=is_census, **kind).validate(cube, name)
-        labels = {dim: self.population[dim].values for dim in ("sex", "age")}
+        strata = strata_of(self.population)
+        cube_schema(*COHORT, *dims, *strata, only=True, unknown=is_census, **kind).validate(cube, name)
+        labels = {dim: self.population[dim].values for dim in ("sex", "age", *strata)}
         labels |= {"year": self.population["year"].values[:-1], "triangle": text_labels(TRIANGLES)}
         wanted = labels | place_labels(self.population["region"].values)
         cube = match_labels(cube.reset_coords(drop=True), wanted, name).astype(float)
@@ -231,13 +257,77 @@ class Accounts:
 
 
 @dataclass(frozen=True, kw_only=True)
+class SingleYear:
+    """One mid-year stock and that year's events, which give rates but no accounts.
+
+    Attributes:
+        year: The year.
+        step: The years in an age group.
+        population: By ``sex``, ``age`` and ``region``, and any strata.
+        events: That year's ``births``, ``deaths``, ``moves``, ``immigration`` and ``emigration``, by age at the event.
+        provenance: The ``estimates`` that were made of the tables, and their ``conflicts``.
+    """
+
+    year: int
+    step: int
+    population: xr.DataArray = field(repr=False)
+    events: xr.Dataset = field(repr=False)
+    provenance: Provenance = field(default_factory=Provenance, repr=False)
+
+    def __post_init__(self) -> None:
+        stocks = cube_schema("sex", "age", *REGION).validate(self.population, "population").sortby("age")
+        if stocks.sizes["age"] < 2 or (stocks["age"].values != self.step * np.arange(stocks.sizes["age"])).any():
+            raise InputError(
+                f"population: needs ages from 0, {self.step} apart. It has {listing(stocks['age'].values)}."
+            )
+        names = ("births", "deaths", "moves", "immigration", "emigration")
+        CubeSchema((has_variables(names),), ()).validate(self.events, "events")
+        for name in names:
+            dims = [*(dim for dim in map(str, stocks.dims) if dim != "region"), *(PAIR if name == "moves" else REGION)]
+            cube_schema(*dims, only=True).validate(self.events[name], name)
+        labels = {str(dim): stocks[dim].values for dim in stocks.dims} | place_labels(stocks["region"].values)
+        events = match_labels(self.events.reset_coords(drop=True), labels, "events")
+        object.__setattr__(self, "population", declare(stocks.reset_coords(drop=True).astype(float)))
+        object.__setattr__(self, "events", declare(events, concept="movement", interval=1, age_at="event"))
+
+    def total(self) -> Self:
+        """The year summed over its strata, if it has any."""
+        strata = strata_of(self.population)
+        return replace(self, population=self.population.sum(strata), events=self.events.sum(strata)) if strata else self
+
+    def _periods(self, years: int | Sequence[int] | None) -> list[int]:
+        if years is not None and set(np.atleast_1d(years)) != {self.year}:
+            raise InputError(f"There are rates of {self.year} only, and not of {years}.")
+        return [self.year]
+
+
+Base: TypeAlias = Accounts | SingleYear
+"""What rates are taken from."""
+
+
+def last_stock(base: Base) -> tuple[int, xr.DataArray]:
+    if isinstance(base, SingleYear):
+        return base.year, base.population
+    return int(base.population["year"].values[-1]), base.population.isel(year=-1, drop=True)
+
+
+@dataclass(frozen=True, kw_only=True)
 class Findings:
-    """Everything that a run writes and reports."""
+    """Everything that a run writes and reports. All but ``tables`` and ``cubes`` is summed over strata.
+
+    ``tables`` and ``cubes`` hold what the analyses found, by the names under which it is written.
+    """
 
     study: Study
     sources: Sources
     provenance: Provenance
-    accounts: Accounts
+    base: Base
     life_table: xr.Dataset
     projection: xr.DataArray | None
+    tables: Mapping[str, pd.DataFrame]
+    cubes: Mapping[str, xr.Dataset]
     notices: Sequence[Notice]
+
+    @property
+    def accounts(self) -> Accounts | None:
+        return self.base if isinstance(self.base, Accounts) else None

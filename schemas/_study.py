@@ -1,164 +1,47 @@
 """The study file: what to read, and what to build from it."""
 
-from pathlib import Path, PurePosixPath
-from typing import Annotated, Any, Literal, Self, TypeAlias
-from urllib.parse import unquote, urlsplit
+import re
+from pathlib import Path
+from typing import Annotated, Literal, Self, TypeAlias
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
-from ._ages import INFANT_SHARE, OLDEST
-from ._dimensions import Concept
-from ._errors import listing
+from ._ages import OLDEST
+from ._dimensions import ORDER, SIGNS
+from ._errors import listing, quoted
+from ._projection_settings import ProjectionSettings
+from ._settings import (
+    DIMENSIONS,
+    ONE_OR_MORE,
+    BirthTable,
+    DeathTable,
+    InternationalTable,
+    Labels,
+    MigrationTable,
+    Settings,
+    Table,
+    Uncertainty,
+    Year,
+    Years,
+)
+from ._shrinking_settings import ShrinkingSettings
+from ._stable_settings import StableSettings
+from ._subregion_settings import SubregionSettings
 
-Dimension: TypeAlias = Literal["year", "region", "origin", "destination", "sex", "age", "triangle", "cohort"]
-Heading: TypeAlias = Literal[Dimension, "count"]
-Label: TypeAlias = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
-_ONE_OR_MORE = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
-Labels: TypeAlias = Annotated[tuple[Label, ...], _ONE_OR_MORE]
-Weight: TypeAlias = Annotated[float, Field(ge=0, le=1000, strict=True)]
 LifeTableMethod: TypeAlias = Literal[
     "exponential", "linear", "cubic", "option-1", "approach-a", "interpolation", "spline", "option-2"
 ]
-Year: TypeAlias = Annotated[int, Field(ge=1, le=9999, strict=True)]
+
+_TAKEN = {*DIMENSIONS, *ORDER, *SIGNS, "count", "lower", "upper", "years", "place", "donor", "kind"}
+"""Names of dimensions and of result columns, which a stratum cannot have."""
 
 
-def is_address(path: str) -> bool:
-    return path.lower().startswith(("http://", "https://"))
-
-
-def file_name(path: str) -> str:
-    """What a path is called in messages and in a data folder. Of an address, that is its last part."""
-    return (
-        PurePosixPath(unquote(urlsplit(path).path).replace("\\", "/")).name or "download" if is_address(path) else path
-    )
-
-
-class Settings(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", ser_json_inf_nan="strings")
-
-
-class Uncertainty(Settings):
-    """How freely reconciliation may change each component. Zero fixes it."""
-
-    population: Weight = 0.0
-    births: Weight = 0.0
-    deaths: Weight = 0.1
-    migration: Weight = 1.0
-    immigration: Weight = 3.0
-    emigration: Weight = 3.0
-
-
-class Table(Settings):
-    """Where a table is, and how its file differs from a plain table."""
-
-    path: Annotated[tuple[Annotated[str, Field(min_length=1)], ...], _ONE_OR_MORE, Field(min_length=1, max_length=1000)]
-    sha256: Annotated[tuple[Annotated[str, Field(pattern="^[0-9a-f]{64}$")], ...], _ONE_OR_MORE] = ()
-    sheet: Label | None = None
-    header_row: Annotated[tuple[Annotated[int, Field(ge=1)], ...], _ONE_OR_MORE] = ()
-    across: Labels = ()
-    down: Labels = ()
-    stacked: bool = False
-    fill_down: Labels = ()
-    constant: dict[Dimension, Label] = {}
-    sum_to_years: Literal["quarters", "months"] | None = None
-    crosswalk: str | None = None
-    member: str | None = None
-    encoding: str | None = None
-    separator: str | None = Field(default=None, min_length=1, max_length=1)
-    decimal: Literal[".", ","] | None = None
-    columns: dict[Heading, Label] = {}
-    filter: dict[str, Labels] = {}
-    exclude: dict[str, Labels] = {}
-    recode: dict[Dimension, dict[str, Label]] = {}
-    sum_over: Labels = ()
-    duplicates: Literal["refuse", "sum", "drop"] = "refuse"
-    suppressed: dict[str, tuple[float, float]] = {}
-    not_stated: dict[Literal["region", "origin", "destination", "sex", "age"], Labels] = {}
-    uncertainty: Weight | None = None
-
-    @property
-    def _name(self) -> str:
-        return listing(map(file_name, self.path), 2)
-
-    @model_validator(mode="after")
-    def _addresses_are_pinned(self) -> Self:
-        if len(self.sha256) != len(self.path) and (self.sha256 or any(map(is_address, self.path))):
-            raise ValueError(
-                "an address needs the sha256 of its file, so that the study stays the same. Give one for each path"
-            )
-        if (self.down or len(self.header_row) > 1) and not self.across:
-            raise ValueError("down and several header rows describe a wide table. Say what its columns are with across")
-        return self
-
-    def _uncertainty(self, role: str) -> float:
-        return float(getattr(Uncertainty(), role)) if self.uncertainty is None else self.uncertainty
-
-    @field_validator("suppressed")
-    @classmethod
-    def _bounds_are_ordered(cls, marks: dict[str, tuple[float, float]]) -> dict[str, tuple[float, float]]:
-        for mark, (lower, upper) in marks.items():
-            if not (0 <= lower <= upper and lower < float("inf")):
-                raise ValueError(f'the bounds of "{mark}" must be [least, most], from 0 up, such as [1, 5]')
-        return marks
-
-
-class EventTable(Table):
-    year_is: Literal["start", "end"] = "start"
-    year_offset: float = Field(default=0.0, gt=-1, lt=1, strict=True)
-
-    def _weights(self) -> dict[int, float]:
-        """The share of each of the table's years in a year of the study, by how much later it is labelled."""
-        shift, part = divmod((self.year_is == "end") - self.year_offset, 1)
-        return {int(shift): 1 - part} | ({int(shift) + 1: part} if part else {})
-
-
-class BirthTable(EventTable):
-    mean_age: float = Field(default=30.0, ge=20, le=40)
-    sex_ratio: float = Field(default=1.05, ge=0.5, le=2)
-
-
-class DeathTable(EventTable):
-    infant_share: float = Field(default=INFANT_SHARE, gt=0, le=1)
-
-
-class InternationalTable(EventTable):
-    moves_per_migrant: float | None = Field(default=None, ge=1, allow_inf_nan=False)
-
-
-class MigrationTable(EventTable):
-    concept: Concept
-    interval: int | None = Field(default=None, ge=1, le=50, strict=True)
-
-    def _weights(self) -> dict[int, float]:
-        return {0: 1.0} if self.concept == "transition" else super()._weights()
-
-    @model_validator(mode="before")
-    @classmethod
-    def _refuse_last_residence(cls, keys: Any) -> Any:
-        if isinstance(keys, dict) and "last" in str(keys.get("concept")).casefold():
-            raise ValueError(
-                "data on the last place of residence have no interval, so they count neither the moves nor "
-                "the migrants of a period. Use a register's moves or a fixed-interval census question"
-            )
-        return keys
-
-    @model_validator(mode="after")
-    def _keys_fit_the_concept(self) -> Self:
-        if self.concept == "movement" and self.interval not in (None, 1):
-            raise ValueError("moves are counted year by year. Remove interval, or change the concept")
-        if self.concept == "transition" and self.year_offset:
-            raise ValueError("a census is taken to be at the stocks' date. Remove year_offset")
-        if self.concept == "transition" and self.interval is None:
-            raise ValueError("a transition table needs its interval. Add interval = 5, or the years it spans")
-        if self.concept == "transition" and self.year_is == "start" and "year_is" in self.model_fields_set:
-            raise ValueError("a census's year is always the one at the end of its interval. Remove year_is")
-        return self
-
-
-class ProjectionSettings(Settings):
-    """The ``[projection]`` section of a study."""
-
-    until: Year
+class LifeTableSettings(Settings):
+    method: LifeTableMethod | None = None
+    person_years: Literal["linear", "cubic", "exponential"] | None = None
+    substeps: int = Field(default=1, ge=1, le=365, strict=True)
+    periods: Years = ()
+    full: bool = False
 
 
 class ConversionSettings(Settings):
@@ -177,25 +60,35 @@ class Study(Settings):
     start: Year
     end: Year
     step: Annotated[Literal[1, 5], BeforeValidator(lambda value: str(value) if type(value) is bool else value)]
-    accounts: Concept
+    accounts: Literal["movement", "transition", "none"]
+    strata: Labels = ()
     open_age: int | None = Field(default=None, gt=0, le=OLDEST, strict=True)
     population: Table
-    births: Annotated[tuple[BirthTable, ...], _ONE_OR_MORE, Field(min_length=1)]
-    deaths: Annotated[tuple[DeathTable, ...], _ONE_OR_MORE, Field(min_length=1)]
-    immigration: Annotated[tuple[InternationalTable, ...], _ONE_OR_MORE] = ()
-    emigration: Annotated[tuple[InternationalTable, ...], _ONE_OR_MORE] = ()
-    migration: Annotated[tuple[MigrationTable, ...], _ONE_OR_MORE] = ()
+    births: Annotated[tuple[BirthTable, ...], ONE_OR_MORE, Field(min_length=1)]
+    deaths: Annotated[tuple[DeathTable, ...], ONE_OR_MORE, Field(min_length=1)]
+    immigration: Annotated[tuple[InternationalTable, ...], ONE_OR_MORE] = ()
+    emigration: Annotated[tuple[InternationalTable, ...], ONE_OR_MORE] = ()
+    migration: Annotated[tuple[MigrationTable, ...], ONE_OR_MORE] = ()
     conversion: ConversionSettings = ConversionSettings()
+    life_table: LifeTableSettings = LifeTableSettings()
     projection: ProjectionSettings | None = None
+    stable: StableSettings = StableSettings()
+    subregions: SubregionSettings | None = None
+    shrinking: ShrinkingSettings | None = None
     folder: Path = Field(default=Path(), exclude=True)
     download: bool = Field(default=True, exclude=True)
 
     @model_validator(mode="after")
     def _years_fit_the_step(self) -> Self:
-        if self.end <= self.start or (self.end - self.start) % self.step:
+        if self.accounts == "none":
+            if self.end != self.start:
+                raise ValueError(f"a single-year study has one stock. Set end = {self.start}, or choose accounts")
+        elif self.end <= self.start or (self.end - self.start) % self.step:
             raise ValueError(
                 f"end = {self.end} is not a whole number of {self.step}-year periods after start = "
                 f"{self.start}. Set end to {self.start + self.step}, {self.start + 2 * self.step} or the like"
+                + ', or accounts = "none" for a single-year study'
+                * (self.end == self.start)
             )
         if self.population.sum_to_years:
             raise ValueError(
@@ -211,6 +104,43 @@ class Study(Settings):
             )
         return self
 
+    @model_validator(mode="after")
+    def _sections_fit_each_other(self) -> Self:
+        for name in self.strata:
+            if name in _TAKEN or not re.fullmatch(r"[^\W\d_]\w*", name) or name != name.lower():
+                raise ValueError(
+                    f'a stratum cannot be called "{name}". Choose one word of its own in lower case, such as '
+                    "birthplace, and give its column under each table's columns"
+                )
+        if len(set(self.strata)) < len(self.strata):
+            raise ValueError("strata names one twice. Remove it")
+        for table in (table for tables in self._sections().values() for table in tables):
+            table._check_dimensions(self.strata)
+        if self.projection and (unknown := set(self.projection.inherited) - set(self.strata)):
+            raise ValueError(f"projection.inherited names {quoted(sorted(unknown))}, which is not among the strata")
+
+        for name in ("subregions", "shrinking"):
+            if getattr(self, name) and not self.projection:
+                raise ValueError(f"[{name}] projects as far as the study does. Add [projection], with until")
+        for key in ("tabulation_a", "tabulation_b"):
+            if (census := getattr(self.subregions, key, None)) and census.interval != self.step:
+                raise ValueError(
+                    f"subregions.{key} spans {census.interval} years, and the step {self.step}. They must agree"
+                )
+        periods = range(self.start, max(self.end, self.start + 1), self.step)
+        scenarios = self.projection._scenarios() if self.projection else ()
+        for section in (self.life_table, *scenarios):
+            if unknown_years := sorted(set(section.periods) - set(periods)):
+                raise ValueError(
+                    f"periods names {listing(unknown_years)}, but the study's start in {listing(periods, 20)}"
+                )
+        method = self.life_table.method
+        if method in ("interpolation", "spline", "option-2") and self.accounts != "transition":
+            raise ValueError(f'the life table\'s method "{method}" needs transition accounts. Choose "exponential"')
+        if self.accounts == "none" and len({(table.concept, table.interval or 1) for table in self.migration}) > 1:
+            raise ValueError("a single-year study takes one kind of migration table. Keep the register or one census")
+        return self
+
     @property
     def uncertainty(self) -> Uncertainty:
         """The uncertainty of each component, which is that of its most reliable table."""
@@ -223,7 +153,7 @@ class Study(Settings):
 
     def _converts(self) -> bool:
         """Whether some table of migration counts other than what the accounts do."""
-        return any(
+        return self.accounts != "none" and any(
             table.concept != self.accounts or (table.concept == "transition" and table.interval != self.step)
             for table in self.migration
         )

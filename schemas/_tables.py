@@ -31,7 +31,7 @@ def _closes(table: pd.DataFrame) -> bool:
 _WHOLE, _TEXT, _SEX = pa.Column(int), pa.Column(), _among(*SEXES)
 
 
-def _result(checks: pa.Check | None = None, **columns: pa.Column) -> pa.DataFrameSchema:
+def _result(checks: pa.Check | None = None, /, **columns: pa.Column) -> pa.DataFrameSchema:
     return pa.DataFrameSchema(columns, checks=checks, strict=True, ordered=True)
 
 
@@ -101,6 +101,41 @@ RESULT_TABLES = {
     ),
     "life_expectancy": _result(sex=_SEX, age=_WHOLE, origin=_TEXT, destination=_TEXT, years=_number()),
     "projection": _result(scenario=_TEXT, year=_WHOLE, region=_TEXT, sex=_SEX, age=_WHOLE, count=_number()),
+    "life_table_columns": _result(
+        sex=_SEX,
+        age=_WHOLE,
+        origin=_TEXT,
+        destination=_TEXT,
+        **dict.fromkeys(("probability", "survivors", "person_years", "years_by_birth"), _number()),
+    ),
+    "single_region": _result(
+        region=_TEXT, sex=_SEX, age=_WHOLE, death_rate=_number(), survivors=_number(), years=_number()
+    ),
+    "lifetime": _result(
+        sex=_SEX,
+        origin=_TEXT,
+        destination=_TEXT,
+        share=_number(),
+        gross_migraproduction=_number(),
+        net_migraproduction=_number(),
+        net_reproduction=_number(unknown=True),
+    ),
+    "indicators": _result(indicator=_TEXT, sex=_SEX, region=_TEXT, value=_number()),
+    "disparity": _result(
+        indicator=_TEXT,
+        sex=_SEX,
+        national=_number(least=-np.inf, unknown=True),
+        **dict.fromkeys(("lowest", "median", "highest", "range", "relative_range"), _number(unknown=True)),
+    ),
+    "households": _result(scenario=_TEXT, year=_WHOLE, region=_TEXT, count=_number()),
+    "models": _result(model=_TEXT, year=_WHOLE, region=_TEXT, count=_number()),
+    "backtest": _result(method=_TEXT, base_year=_WHOLE, horizon=_WHOLE, level=_among("cell", "region"), wape=_number()),
+}
+RESULT_TABLES["projected_balance"] = _result(
+    pa.Check(_closes, name="closes"), scenario=_TEXT, **RESULT_TABLES["balance"].columns
+)
+RESULT_TABLES |= {
+    f"strata_{name}": RESULT_TABLES[name] for name in ("balance", "flows", "life_expectancy", "projection")
 }
 
 

@@ -58,7 +58,7 @@ def test_links_lead_to_pages_and_headings():
 def test_every_study_key_is_documented():
     schema, page = (
         Study.model_json_schema(),
-        "".join((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("study-file.md", "reading.md")),
+        "".join(page.read_text(encoding="utf-8") for page in PAGES),
     )
     keys = {key for model in (schema, *schema["$defs"].values()) for key in model["properties"]} - {
         "folder",

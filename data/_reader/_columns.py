@@ -6,7 +6,7 @@ import pandas as pd
 
 from ...schemas import InputError
 from ...schemas._errors import Problems, did_you_mean, quoted
-from ...schemas._study import Table
+from ...schemas._settings import Table
 from ._grid import cell_numbers, heading_key
 from ._request import Request
 
@@ -59,7 +59,7 @@ def find_columns(headings: Sequence[str], table: Table, request: Request) -> dic
             heading for heading in headings if heading not in columns.values() and heading_key(heading) not in summed
         ]
         found = [heading for heading in free if heading_key(heading) == dim]
-        found = found or [heading for heading in free if heading_key(heading) in _USUAL[dim].split()]
+        found = found or [heading for heading in free if heading_key(heading) in _USUAL.get(dim, "").split()]
         if len(found) > 1:
             problems.add(
                 f"{table._name}: the columns {quoted(found)} could each be the {dim}.\n"

@@ -51,7 +51,12 @@ def to_cube(plain: Plain, request: Request) -> xr.Dataset:
     plain, ends = with_numbers(plain, request)
     rows = plain.rows
     dims = [*(dim for dim in plain.dims if dim not in ORDER), *(dim for dim in ORDER if dim in plain.dims)]
-    coords = {dim: _labels(dim, labels_of(rows[dim]), request.regions, ends) for dim in dims}
+    coords = {
+        dim: _labels(
+            dim, labels_of(rows[dim]), request.strata.get(dim) or (request.regions if dim in PLACES else None), ends
+        )
+        for dim in dims
+    }
     for dim in set(PLACES) & set(dims):
         _limits.check_cells({"regions": len(coords[dim])}, plain.name, _limits.REGIONS)
     _limits.check_cells({dim: len(labels) for dim, labels in coords.items()}, plain.name)
@@ -80,7 +85,7 @@ def to_cube(plain: Plain, request: Request) -> xr.Dataset:
 
 
 def _labels(
-    dim: str, found: list[str | int], regions: Sequence[str] | None, ends: Mapping[int, float]
+    dim: str, found: list[str | int], known: Sequence[str] | None, ends: Mapping[int, float]
 ) -> list[str | int]:
     if dim == "year":
         return sorted(found)
@@ -88,9 +93,9 @@ def _labels(
         return list(TRIANGLES)
     if dim == "age":
         return [*ends, *(label for label in found if label == AGE_NOT_STATED)]
-    special = [label for label in (ABROAD, NOT_STATED) if label in found]
+    special = [label for label in (*[ABROAD] * (dim in PLACES), NOT_STATED) if label in found]
     if dim != "sex":
-        return [*(regions or (label for label in found if label not in special)), *special]
+        return [*(known or (label for label in found if label not in special)), *special]
     return [*(sex for sex in SEXES if sex in found), *special]
 
 

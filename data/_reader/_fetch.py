@@ -14,7 +14,7 @@ from pathlib import Path
 from ...schemas import InputError
 from ...schemas._errors import did_you_mean
 from ...schemas._notices import warn
-from ...schemas._study import Table, file_name, is_address
+from ...schemas._settings import Table, file_name, is_address
 from . import _limits
 
 _WAITS = (0.5, 2.0, 8.0)

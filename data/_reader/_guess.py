@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from ...schemas._study import Table
+from ...schemas._settings import Table
 from . import _delimited, _wide
 from ._columns import has_count, known_headings, label_headings
 from ._numbers import looks_like_count

@@ -8,7 +8,7 @@ from ...schemas._ages import age_label, age_made_a_date, parse_age
 from ...schemas._dimensions import ABROAD, NOT_STATED, PLACES, TRIANGLES
 from ...schemas._errors import did_you_mean
 from ...schemas._notices import note
-from ...schemas._study import Table
+from ...schemas._settings import Table
 from ._grid import fold
 from ._request import Request
 
@@ -92,6 +92,10 @@ class Labeller:
                 )
         if is_total(recoded):
             return TOTAL
+        if known := self._request.strata.get(dim):
+            if same := [label for label in known if fold(label) == fold(recoded)]:
+                return same[0]
+            raise self._unknown(dim, label, f"is not in {self._request.regions_from}.{did_you_mean(label, known)}")
         if dim not in (*readers, *PLACES):
             return self._others.setdefault((dim, fold(recoded)), recoded)
         if dim in PLACES and fold(recoded) in self._crosswalk:

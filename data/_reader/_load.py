@@ -12,7 +12,7 @@ import pandas as pd
 
 from ...schemas import InputError
 from ...schemas._errors import quoted
-from ...schemas._study import Table
+from ...schemas._settings import Table
 from . import _delimited, _structured, _wide
 from ._columns import find_heading, has_count, known_headings, label_headings
 from ._fetch import checksum

@@ -14,8 +14,8 @@ from ...schemas import InputError
 from ...schemas._dimensions import NOT_STATED, PAIR, PLACES, Mask
 from ...schemas._errors import Problems, listing, quoted
 from ...schemas._notices import note, warn
+from ...schemas._settings import DIMENSIONS, Table
 from ...schemas._stages import Reading
-from ...schemas._study import Table
 from ._columns import find_columns, find_heading, other_dimensions, require_columns
 from ._crosswalk import Crosswalk, apply_crosswalk, make_crosswalk
 from ._fetch import locate
@@ -76,6 +76,10 @@ def read_plain(table: Table, folder: Path, request: Request) -> Plain:
         cells = keep(~cells.duplicated().to_numpy(), "duplicates")
     if request.keeps_others:
         columns |= other_dimensions(cells, columns, summed)
+    try:
+        table._check_dimensions([dim for dim in columns if dim not in (*DIMENSIONS, "count")])
+    except ValueError as error:
+        raise InputError(f"{error}.") from None
     dims = sorted((dim for dim in columns if dim != "count"), key=lambda dim: headings.index(columns[dim]))
     if not any(map(looks_like_count, texts := labels_of(cells[columns["count"]]))) and not table.suppressed:
         raise InputError(

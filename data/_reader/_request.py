@@ -1,7 +1,7 @@
 """What is wanted of a file."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -12,6 +12,7 @@ class Request:
         section: The table's section in the study, or empty if there is no study. A file without one may have
             unknown counts.
         regions: The labels to match, from the file ``regions_from``. ``None`` takes the file's own.
+        strata: The labels to match of each stratum, from the same file.
         excluded: Labels that the study left out of that file.
         step: The study's age width, which settles the width of a few scattered ages.
         open_age: Where the population's open group starts.
@@ -27,6 +28,7 @@ class Request:
     years: Collection[int] | None = None
     regions: Sequence[str] | None = None
     regions_from: str = ""
+    strata: Mapping[str, Sequence[str]] = field(default_factory=dict)
     excluded: Collection[str] = ()
     step: int = 5
     open_age: int = 0

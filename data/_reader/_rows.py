@@ -8,7 +8,7 @@ import pandas as pd
 from ...schemas import InputError
 from ...schemas._dimensions import NOT_STATED, PAIR, Mask
 from ...schemas._errors import Problems, did_you_mean, quoted
-from ...schemas._study import Table
+from ...schemas._settings import Table
 from ._columns import find_heading
 from ._grid import Places, cell_numbers, fold, labels_of, relabel, where
 from ._labels import TOTAL

@@ -12,7 +12,7 @@ from ...schemas import InputError
 from ...schemas._ages import parse_age
 from ...schemas._errors import quoted
 from ...schemas._notices import note, warn
-from ...schemas._study import Table
+from ...schemas._settings import Table
 from ._grid import COLUMN, Grid, categorical, fold, heading_key, name_columns
 from ._numbers import is_number, looks_like_count, without_flag
 

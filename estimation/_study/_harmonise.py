@@ -4,6 +4,7 @@ import operator
 from collections import Counter
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,7 +13,7 @@ from ...schemas import InputError, Observed, Sources, Study
 from ...schemas._dimensions import declare
 from ...schemas._errors import Problems, listing
 from ...schemas._notices import note, warn
-from ...schemas._study import InternationalTable
+from ...schemas._settings import InternationalTable
 from .._age_sums import sum_ages
 from . import _migration
 from ._combination import combine
@@ -21,6 +22,7 @@ from ._grid import Grid, make_grid
 from ._lexis import Split, split_triangles
 from ._parts import Part, make_part
 from ._resplit import resplit
+from ._strata import Parts, for_each_stratum, merged, stacked
 
 _ABROAD = ("immigration", "emigration")
 
@@ -30,17 +32,32 @@ def harmonise(sources: Sources, study: Study) -> Observed:
 
     Suppressed and not-stated counts are estimated, grouped ages are graduated, partial tables are fitted
     together, censuses and registers are converted and combined, and
-    events are split into Lexis triangles. The result's ``provenance`` records all of that.
+    events are split into Lexis triangles. The result's ``provenance`` records all of that. Each
+    stratum is completed on its own.
 
     Raises:
         InputError: With the problems of all tables at once.
     """
-    parts = _parts(sources, study)
+    if study.accounts == "none":
+        raise InputError("A single-year study has no periods to harmonise. Use harmonise_year.")
+    parts = study_parts(sources, study)
+    strata = for_each_stratum(parts, study, partial(_observe, study=study))
+    if not study.strata:
+        return strata[0]
+    cubes: dict[str, Any] = {
+        name: stacked([getattr(stratum, name) for stratum in strata], parts["population"][0].count, study)
+        for name, cube in vars(strata[0]).items()
+        if isinstance(cube, xr.DataArray)
+    }
+    return Observed(**cubes, provenance=merged([stratum.provenance for stratum in strata]))
+
+
+def _observe(parts: Parts, study: Study) -> Observed:
     grid = make_grid(parts["population"][0], study)
     flows, problems = parts["migration"], Problems()
     cubes = {} if flows else {"migration": _migration.no_migration(grid)}
-    events = {role: parts[role] for role in ("deaths", *_ABROAD)}
-    events |= _from_registers([part for part in flows if part.count.attrs["concept"] == "movement"], events, grid)
+    events = {role: list(parts[role]) for role in ("deaths", *_ABROAD)}
+    events |= from_registers([part for part in flows if part.count.attrs["concept"] == "movement"], events, grid)
     censuses = [part for part in flows if part.count.attrs["concept"] == "transition"]
     own_interval = study.step if study.accounts == "transition" else None
     converted = [part for part in censuses if part.count.attrs["interval"] != own_interval]
@@ -70,7 +87,7 @@ def harmonise(sources: Sources, study: Study) -> Observed:
     return resplit(observed, {role: split.variance for role, split in splits.items()}, study.uncertainty)
 
 
-def _parts(sources: Sources, study: Study) -> dict[str, list[Part]]:
+def study_parts(sources: Sources, study: Study) -> dict[str, list[Part]]:
     parts: dict[str, list[Part]] = {role: [] for role in study._sections()}
     uses = Counter((source.role, source.name) for source in sources._tables)
     for source in sources._tables:
@@ -87,7 +104,7 @@ def _parts(sources: Sources, study: Study) -> dict[str, list[Part]]:
     return parts
 
 
-def _from_registers(flows: Sequence[Part], given: dict[str, list[Part]], grid: Grid) -> dict[str, list[Part]]:
+def from_registers(flows: Sequence[Part], given: dict[str, list[Part]], grid: Grid) -> dict[str, list[Part]]:
     events = {}
     for part in _migration.stayers(flows, grid):
         note(f"{part.name}: {float(part.count.sum()):,.0f} moves within a region were left out.")
@@ -104,13 +121,17 @@ def _annual(role: str, parts: Sequence[Part], grid: Grid, youngest: int = 0) -> 
     return complete(role, parts, range(grid.study.start, grid.study.end), grid, youngest=youngest)
 
 
-def _births(parts: Sequence[Part], grid: Grid) -> xr.DataArray:
-    step = grid.study.step
+def check_mothers(parts: Sequence[Part], step: int) -> None:
     for part in parts:
         if part.has("age") and part.count.where(part.count["age_end"] <= step, 0.0).any():
             raise InputError(
                 f"{part.name}: has births at age 0, but age must be the mother's.\nUse her age, or drop the column."
             )
+
+
+def _births(parts: Sequence[Part], grid: Grid) -> xr.DataArray:
+    step = grid.study.step
+    check_mothers(parts, step)
     annual = _annual(
         "births",
         [part.map(lambda cube: cube.sum("triangle")) if part.has("triangle") else part for part in parts],
@@ -122,7 +143,7 @@ def _births(parts: Sequence[Part], grid: Grid) -> xr.DataArray:
 
 def _triangles(role: str, parts: Sequence[Part], grid: Grid) -> Split:
     annual, names = _annual(role, parts, grid), listing(part.name for part in parts)
-    if role == "deaths":
+    if role == "deaths" and not grid.study.strata:
         oldest = annual.isel(year=slice(-grid.study.step, None), age=-1, drop=True)
         if not oldest.sum([dim for dim in oldest.dims if dim != "sex"]).all():
             raise InputError(

@@ -137,12 +137,14 @@ def note_unused(parts: Sequence[Part], role: str) -> None:
         )
 
 
-def no_migration(grid: Grid) -> xr.DataArray:
+def nobody_moves(stocks: xr.DataArray, grid: Grid) -> xr.DataArray:
     if len(grid.regions) > 1:
         warn("The study has no [[migration]] table, so nobody is taken to move between its regions.")
-    nobody = (
-        xr.zeros_like(grid.rough.sel(year=grid.periods)).rename(region="origin").expand_dims(destination=grid.regions)
-    )
+    return xr.zeros_like(stocks).rename(region="origin").expand_dims(destination=text_labels(grid.regions))
+
+
+def no_migration(grid: Grid) -> xr.DataArray:
+    nobody = nobody_moves(grid.rough.sel(year=grid.periods), grid)
     if grid.study.accounts == "transition":
         return declare(nobody, concept="transition", interval=grid.study.step, age_at="end")
     return declare(nobody.expand_dims(triangle=text_labels(TRIANGLES)), concept="movement", age_at="event")

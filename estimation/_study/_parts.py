@@ -9,8 +9,8 @@ import xarray as xr
 
 from ...schemas._dimensions import NOT_STATED
 from ...schemas._notices import note, warn
+from ...schemas._settings import EventTable
 from ...schemas._stages import Source
-from ...schemas._study import EventTable
 from ._unknowns import fill_suppressed, spread_not_stated
 
 

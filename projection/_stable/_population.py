@@ -102,7 +102,7 @@ def stationary_population(operator: GrowthOperator) -> xr.DataArray:
             "There is no stationary population: without immigrants the population does not decline everywhere."
         )
     born = _all_generations(young, young.cycle.children(young.stock(nobody, immigrants[mothers])))
-    women = young.stock(born, immigrants[mothers])
+    women = sexes[mothers].stock(born, immigrants[mothers])
     stock = np.array([sex.stock(sex.cycle.children(women), new) for sex, new in zip(sexes, immigrants, strict=True)])
     if (negative := operator._label(stock) < -1e-9 * abs(stock).max()).any():
         raise InputError(f"There is no stationary population: net emigration empties {name_cells(negative)}.")
@@ -123,7 +123,7 @@ def dominant(operator: GrowthOperator, method: StableMethod = "renewal") -> Domi
                 "Check its mortality, and the births."
             )
     young, start = Renewal(cycle, found.root), np.ones(cycle.size)
-    women = young.stock(perron(young.next_generation, start)[1] * found.descendants)
+    women = sexes[operator._mothers].stock(perron(young.next_generation, start)[1] * found.descendants)
     share = np.array([sex.stock(sex.cycle.children(women)) for sex in sexes])
     share /= share.sum()
     of_child = perron(lambda worth: young.value(worth)[0], start)[1] * found.ancestors

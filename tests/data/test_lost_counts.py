@@ -5,7 +5,7 @@ import pytest
 from popledger.data._lone_tables import lone_request
 from popledger.data._reader._plain import read_plain
 from popledger.schemas import InputError, collect_notices
-from popledger.schemas._study import Table
+from popledger.schemas._settings import Table
 
 MARK = {"suppressed": {"conf": [4, 4]}}
 

@@ -14,7 +14,7 @@ from popledger.data._lone_tables import lone_request
 from popledger.data._reader._cube import to_cube
 from popledger.data._reader._plain import read_plain
 from popledger.schemas import collect_notices
-from popledger.schemas._study import Table
+from popledger.schemas._settings import Table
 
 
 @pytest.fixture

@@ -421,3 +421,10 @@ def test_study_target_may_be_the_nation_or_a_cell(profile, cell):
 def test_bad_settings_are_refused(settings, message):
     with pytest.raises(ValueError, match=message):
         tables_of(**settings)
+
+
+def test_boys_may_be_born_to_older_mothers_than_girls():
+    cells = {"sex": ["female", "male"], "age": [0, 5, 10], "origin": ["A"], "destination": ["A"]}
+    fertility = cube(np.reshape([1, 1, 0, 1, 1, 1], (2, 3, 1, 1)), **cells)
+    operator = GrowthOperator(step=5, survival=cube(0.5, **cells), fertility=fertility)
+    assert stable_population(operator).growth_factor == pytest.approx((1 + 3**0.5) / 2)

@@ -1,0 +1,156 @@
+"""The stages that follow the accounts, and what each adds to the result."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from ..accounts import age_rates
+from ..lifetables import build_life_table, expectancy_by_birth
+from ..lifetables._summary import summarise
+from ..projection import GrowthOperator, NoStablePopulationError, households
+from ..projection._backtest import score_bases
+from ..projection._basis import Bases
+from ..projection._comparison import compare_models
+from ..projection._from_accounts import operator_of
+from ..projection._project import run_scenarios, stocks_of
+from ..projection._shrinking import shrinking_tables
+from ..projection._stable import stable_tables
+from ..projection._stable._tables import control_table
+from ..projection._two_level import subregion_tables
+from ..schemas import Accounts, InputError, ProjectionSettings, Sources, Study
+from ..schemas._notices import note
+from ..schemas._projection_settings import Abroad
+from ..schemas._stages import Base, last_stock
+
+
+class Analyses:
+    """``cubes`` are written as they are and as tables. ``everybody`` is the base summed over its strata."""
+
+    life_table: xr.Dataset
+
+    def __init__(self, study: Study, sources: Sources, base: Base) -> None:
+        self.study, self.sources, self.base, self.everybody = study, sources, base, base.total()
+        self.year, self.stock = last_stock(self.everybody)
+        self.projection: xr.DataArray | None = None
+        self.cubes: dict[str, xr.Dataset] = {}
+        self.tables: dict[str, pd.DataFrame] = {}
+
+    def stages(self) -> Iterator[tuple[str, Callable[[], None]]]:
+        yield "build the life table", self._life_tables
+        if self.study.projection:
+            yield "project", self._project
+        if self.study.accounts != "none":
+            yield "back-test", self._backtest
+        yield "find the stable population", self._stable
+        if self.study.subregions:
+            yield "project the subregions", self._subregions
+        if self.study.shrinking:
+            yield "shrink the model", self._shrinking
+
+    def _life_tables(self) -> None:
+        settings = self.study.life_table
+        options: dict[str, Any] = settings.model_dump(include={"method", "person_years", "substeps"})
+        options["infant_share"] = self.study._stated("deaths", "infant_share")
+        self.life_table = table = build_life_table(self.everybody, year=settings.periods or None, **options).compute()
+        if "out_of_range" in table and table["out_of_range"].any():
+            raise InputError(
+                'The life table\'s method "option-2" gives probabilities outside 0 to 1 on these data.\n'
+                'Choose "interpolation" or "spline".'
+            )
+        self.cubes |= summarise(table, self._age_rates, self.stock, **options)
+        if settings.full:
+            columns = table[["probability", "survivors", "person_years"]]
+            self.cubes["life_table_columns"] = columns.assign(years_by_birth=expectancy_by_birth(table))
+        if self.study.strata:
+            self._by_stratum = build_life_table(self.base, year=settings.periods or None, **options).compute()
+            self.cubes["strata_life_expectancy"] = self._by_stratum["expectancy"].to_dataset(name="years")
+            if isinstance(self.base, Accounts):
+                self.cubes |= {
+                    "strata_balance": self.base.balance,
+                    "strata_flows": self.base.flows.to_dataset(name="count"),
+                }
+
+    @cached_property
+    def _age_rates(self) -> xr.Dataset:
+        return age_rates(self.everybody, year=self.study.life_table.periods or None).compute()
+
+    @cached_property
+    def _bases(self) -> Bases:
+        return Bases(self.everybody, None if self.study.strata else self.study.projection, self.life_table)
+
+    def _operator(self, purpose: str, *, closed: bool = False, without: Abroad = "region") -> GrowthOperator:
+        """The baseline's, as far as one operator on the study's regions can be. It cannot treat abroad ``without``."""
+        settings = self.study.projection or ProjectionSettings(until=self.year)
+        abroad = "closed" if closed else "gross" if settings.abroad in ("region", without) else settings.abroad
+        if not closed and abroad != settings.abroad:
+            note(f"{purpose} takes emigration as rates and immigration as counts, unlike the baseline.")
+        if settings.change or settings.totals:
+            note(f"{purpose} holds the base's rates constant, without the baseline's changes and totals.")
+        return operator_of(self._bases(settings.periods), abroad, None)
+
+    def _project(self) -> None:
+        settings, strata = self.study.projection, list(self.study.strata)
+        assert settings is not None
+        bases = Bases(self.base, settings, self._by_stratum) if strata else self._bases
+        balance = run_scenarios(bases, settings, self.sources.totals())
+        stocks = stocks_of(balance, self.base)
+        self.projection = stocks.sum(strata) if strata else stocks
+        self.cubes["projected_balance"] = balance.sum(strata, keep_attrs=True) if strata else balance
+        if strata:
+            self.cubes["strata_projection"] = stocks.to_dataset(name="count")
+        for source in self.sources._of("headship"):
+            heads = households(stocks, source.count.rename(source.name))
+            self.cubes["households"] = heads.to_dataset(name="count")
+        if settings.compare:
+            totals = compare_models(
+                self._bases(settings.periods), self.life_table, self._age_rates, settings.compare, self._steps
+            )
+            self.cubes["models"] = totals.to_dataset(name="count")
+
+    @property
+    def _steps(self) -> int:
+        assert self.study.projection is not None
+        return (self.study.projection.until - self.year) // self.study.step
+
+    def _backtest(self) -> None:
+        later = next(iter(self.sources.counts("later stocks")), None)
+        try:
+            scores = score_bases(self._bases, later)
+        except InputError as error:
+            note(f"The stocks after {self.study.end} were left out of the back-test. {error}")
+            scores = score_bases(self._bases, None)
+        if scores.notnull().any():
+            self.cubes["backtest"] = scores.rename(model="method").to_dataset()
+
+    def _stable(self) -> None:
+        settings = self.study.stable
+        try:
+            self.tables |= stable_tables(
+                self._operator("The stable analysis", closed=settings.closed), self.stock, self.year, settings
+            )
+        except NoStablePopulationError as error:
+            note(str(error))
+        if settings.control:
+            self.tables["control"] = control_table(
+                self._operator("The control problem"), self.stock, self.year, settings.control
+            )
+
+    def _subregions(self) -> None:
+        inputs, settings = self.sources._subregions, self.study.subregions
+        assert inputs is not None and settings is not None
+        # Net rates would be lost in survival, and so count as natural increase.
+        operator = self._operator("The projection of subregions", without="net-rates")
+        self.tables |= subregion_tables(operator, self.stock, self.year, self._steps, inputs, settings)
+
+    def _shrinking(self) -> None:
+        assert self.study.shrinking is not None
+        self.tables |= shrinking_tables(
+            self._operator("The comparison of shrinking methods"),
+            self.stock,
+            self.year,
+            self._steps,
+            self.study.shrinking,
+        )

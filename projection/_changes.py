@@ -1,0 +1,98 @@
+"""A scenario's rates in a given step."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from ..schemas import Change, InputError
+from ..schemas._dimensions import as_diagonal, departures, off_diagonal, ratio
+from ..schemas._errors import did_you_mean, listing
+
+_MOVEMENT = {
+    "fertility": "fertility_rate",
+    "mortality": "death_rate",
+    "migration": "migration_rate",
+    "immigration": "immigrants",
+    "emigration": "emigration_rate",
+}
+
+
+def changed(rates: xr.Dataset, changes: Sequence[Change], launch: int, year: int) -> xr.Dataset:
+    """The rates of the step that starts in ``year``, with each factor as it is in the middle of that step."""
+    factors: dict[str, xr.DataArray] = {}
+    for change in changes:
+        factor = xr.where(_chosen(change, rates), _level(change, launch, year + rates.attrs["interval"] / 2), 1.0)
+        factors[change.component] = factors.get(change.component, xr.DataArray(1.0)) * factor
+    if rates.attrs["concept"] == "movement":
+        return rates.assign({_MOVEMENT[name]: rates[_MOVEMENT[name]] * factor for name, factor in factors.items()})
+    return _changed_shares(rates, factors) if factors else rates
+
+
+def _level(change: Change, launch: int, when: float) -> float:
+    if not isinstance(change.factor, dict):
+        return change.factor
+    if min(change.factor) < launch:
+        raise InputError(
+            f"A factor of {change.component} is for {min(change.factor)}, before the projection starts in {launch}.\n"
+            "Correct the year."
+        )
+    years, factors = zip(*sorted(({launch: 1.0} | change.factor).items()), strict=True)
+    return float(np.interp(when, years, factors))
+
+
+def _chosen(change: Change, rates: xr.Dataset) -> xr.DataArray:
+    ages, (youngest, oldest) = rates["age"], change.ages
+    cuts = youngest not in ages.values or (oldest + 1 not in ages.values and oldest < ages.values[-1])
+    if cuts:
+        raise InputError(
+            f"The ages {youngest} to {oldest} of a change to {change.component} cut through an age group.\n"
+            f"The groups start at {listing(ages.values, 30)}."
+        )
+    chosen = (ages >= youngest) & (ages <= oldest)
+    wanted = {dim: getattr(change, dim) for dim in ("region", "origin", "destination", "sex")} | change.stratum
+    for dim, labels in wanted.items():
+        known = rates[dim].values.tolist() if dim in rates.dims else []
+        if unknown := [label for label in labels if label not in known]:
+            raise InputError(
+                f'A change to {change.component} names the {dim} "{unknown[0]}", which the study does not have.'
+                f"{did_you_mean(unknown[0], known)}\nCorrect it."
+            )
+        chosen = chosen & rates[dim].isin(labels) if labels else chosen
+    return chosen
+
+
+def _with_hazard(share: xr.DataArray, factor: xr.DataArray) -> xr.DataArray:
+    """A probability after its constant hazard is multiplied, which cannot take it beyond 1."""
+    return xr.DataArray(1 - (1 - share).clip(min=0.0) ** factor)
+
+
+def _changed_shares(rates: xr.Dataset, factors: dict[str, xr.DataArray]) -> xr.Dataset:
+    """Each origin's people emigrate or not, then choose a region, and then die there or not."""
+    fertility, mortality, migration, immigration, emigration = (
+        factors.get(name, xr.DataArray(1.0)) for name in _MOVEMENT
+    )
+    emigrating = _with_hazard(rates["emigration_share"], emigration)
+    reaching = rates["survivorship"] + rates["death_share"]
+    in_country = reaching.sum("destination")
+    dying = ratio(rates["death_share"], reaching)
+    # A stream that nobody took has no deaths of its own, and neither has a row of stayers who all left.
+    dying = dying.where(reaching > 0, ratio(rates["death_share"].sum("destination"), in_country))
+    dying = _with_hazard(dying, mortality.rename(region="destination") if "region" in mortality.dims else mortality)
+
+    moving = off_diagonal(ratio(reaching, in_country))
+    leaving, wanted = departures(moving), moving * migration
+    leaving = _with_hazard(leaving, ratio(departures(wanted), leaving)).rename(region="origin")
+    shares = leaving * ratio(wanted, wanted.sum("destination")) + as_diagonal(1 - leaving.rename(origin="region"))
+    reaching = shares * (in_country + (rates["emigration_share"] - emigrating).rename(region="origin")).clip(min=0.0)
+
+    arrivals = rates["immigrants"] + rates["immigrant_deaths"]
+    arrivals_dying = _with_hazard(ratio(rates["immigrant_deaths"], arrivals), mortality)
+    return rates.assign(
+        survivorship=reaching * (1 - dying),
+        death_share=reaching * dying,
+        emigration_share=emigrating,
+        immigrants=arrivals * immigration * (1 - arrivals_dying),
+        immigrant_deaths=arrivals * immigration * arrivals_dying,
+        fertility_rate=rates["fertility_rate"] * fertility,
+    )
