@@ -12,7 +12,7 @@ def scores(name, start, ends, horizons):
     for end in ends:
         sources, accounts = build(name, start=start, end=end)
         tables.append(backtest(accounts, *sources.counts("later stocks")).sel(base_year=[end]).to_series().dropna())
-    table = pd.concat(tables).unstack(["level", "method"]).query("horizon in @horizons")
+    table = pd.concat(tables).unstack(["level", "model"]).query("horizon in @horizons")
     means = pd.concat({"mean": table.groupby("horizon").mean()})
     print(name, pd.concat([table, means]).sort_index(axis=1).to_string(float_format="{:.2%}".format), sep="\n")
 

@@ -16,8 +16,7 @@ from filling import SHARED
 from popledger.accounts import reconcile
 from popledger.data import load_study, read_sources
 from popledger.estimation import harmonise
-from popledger.projection import GrowthOperator, operator_from_accounts
-from popledger.projection._shrinking import compare_shrinking, find_blocks, shrink
+from popledger.projection import GrowthOperator, compare_shrinking, find_blocks, operator_from_accounts, shrink
 from popledger.schemas import collect_notices
 
 STEPS, BLOCKS, AGES, DISTRICTS = 10, 4, [0, 15, 65], 25

@@ -43,7 +43,7 @@ class Analyses:
         if self.study.projection:
             yield "project", self._project
         if self.study.accounts != "none":
-            yield "back-test", self._backtest
+            yield "run the backtest", self._backtest
         yield "find the stable population", self._stable
         if self.study.subregions:
             yield "project the subregions", self._subregions

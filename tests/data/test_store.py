@@ -20,7 +20,15 @@ COLUMNS = {
     "provenance": "year,component,status,estimated,adjusted",
     "life_expectancy": "sex,age,origin,destination,years",
     "projection": "scenario,year,region,sex,age,count",
+    "single_region": "region,sex,age,death_rate,survivors,years",
+    "lifetime": "sex,origin,destination,share,gross_migraproduction,net_migraproduction,net_reproduction",
+    "indicators": "indicator,sex,region,value",
+    "disparity": "indicator,sex,national,lowest,median,highest,range,relative_range",
+    "stable": "region,share,intrinsic_rate",
+    "stable_summary": "measure,value",
+    "stable_ages": "region,sex,age,share,reproductive_value,stable_equivalent",
 }
+COLUMNS["projected_balance"] = "scenario," + COLUMNS["balance"]
 
 
 @pytest.fixture

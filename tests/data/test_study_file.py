@@ -10,7 +10,11 @@ from popledger.schemas import InputError, Uncertainty
         ("step = 5", "step = 5\nstpe = 5", 'unknown key "stpe" at the top. Did you mean "step"?'),
         ("[deaths]", "[deaths]\nuncertanty = 1", 'unknown key "uncertanty" in [deaths]. Did you mean "uncertainty"?'),
         ("interval = 5", "interval = 5\nfilters = 1", 'in [[migration]] number 1. Did you mean "filter"?'),
-        ("[deaths]", "[deaths]\ncolumns = { regoin = 'x' }", "deaths.columns.regoin cannot be 'regoin'"),
+        (
+            "[deaths]",
+            "[deaths]\ncolumns = { regoin = 'x' }",
+            'columns of deaths.csv cannot name "regoin". Did you mean "region"',
+        ),
         ("step = 5", "step = 2", "step cannot be 2"),
         ("step = 5", "step = true", "step cannot be 'True'"),
         ("end = 2015", "end = 2014", "not a whole number of 5-year periods"),

@@ -15,6 +15,7 @@ pytestmark = pytest.mark.slow
 def test_australia_closes_shows_its_conflict_and_agrees_with_the_official_components(shared, tmp_path):
     data = shared / "data" / "australia-register"
     study = load_study(files("popledger.data") / "studies" / "australia-register.toml", data=data)
+    study = study.model_copy(update={"life_table": study.life_table.model_copy(update={"periods": (2021, 2022, 2023)})})
     result = run_study(study, tmp_path / "result", direct=True)
 
     b = pd.read_csv(result / "tables" / "balance.csv")
@@ -36,3 +37,11 @@ def test_australia_closes_shows_its_conflict_and_agrees_with_the_official_compon
     official = pd.read_csv(data / "components_state.csv").query("2021 <= run_year <= 2023").net_interstate_migration
     miss = (recent.in_migration - recent.out_migration).to_numpy() - official.to_numpy()
     assert (abs(miss) < 0.01 * (recent.in_migration + recent.out_migration)).all()
+
+    dying = pd.read_csv(data / "life_tables_state_age_sex.csv").query("period_start == 2021").sort_values("age")
+    official = dying.groupby(["state", "sex"]).qx.apply(
+        lambda q: 0.5 + (1 - q).cumprod().sum() + (1 - q).prod() * (1 / q.iloc[-1] - 1)
+    )
+    ours = pd.read_csv(result / "tables" / "single_region.csv").query("age == 0").set_index(["region", "sex"]).years
+    miss = (ours - official.rename_axis(ours.index.names)).abs()
+    assert miss.notnull().all() and miss.max() < 0.6 and miss.drop(["act", "nt"]).max() < 0.3

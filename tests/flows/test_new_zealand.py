@@ -56,9 +56,18 @@ def test_accounts_close_on_the_published_stocks_and_births(run, shared):
 
 def test_no_cell_is_negative(run):
     for path in (run[1] / "tables").iterdir():
-        table = pd.read_csv(path).drop(columns="unexplained", errors="ignore")
+        if path.stem == "stable_summary":
+            continue  # it holds rates of growth, and no counts
+        table = pd.read_csv(path).drop(columns=["unexplained", "intrinsic_rate"], errors="ignore")
         table = table[table.outcome != "unexplained"] if "outcome" in table else table
         assert table.select_dtypes("number").min().min() >= 0
+
+
+def test_projection_beats_hamilton_perry_on_later_stocks(run):
+    scores = pd.read_csv(run[1] / "tables" / "backtest.csv").query("level == 'cell' and horizon <= 10")
+    means = scores.groupby(["method", "horizon"]).wape.mean()
+    assert set(scores.base_year) == {2001, 2006} and means["hamilton-perry"].round(3).tolist() == [0.043, 0.065]
+    assert (means["popledger"] < means["hamilton-perry"]).all()
 
 
 def test_report_shows_where_the_raw_data_miss_closure(run):

@@ -16,7 +16,9 @@ def test_report_is_one_page_with_its_charts_inline(tiny, tmp_path):
         "What was read",
         "What was adjusted",
         "Life expectancy",
+        "How far the regions differ",
         "Projection",
+        "Stable population",
     ]
     assert page.count("<svg") == 4 and "28,000" in page and "imulated" not in page
     assert not re.search(r'(src|href)="(?!#|data:)', page)
