@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -18,6 +19,10 @@ EMIGRATION = 0.1
 """Emigration as a share of the rate at which people move inside the country."""
 IMMIGRATION = 0.004
 """First-time immigrants a year, as a share of the first population."""
+LARGE = 100
+"""In a country of more regions than this, each exchanges people only with its neighbours and with some cities."""
+_NEIGHBOURS, _CITIES = 16, 6
+_CITY_SHARE = 0.02
 
 AGES = np.concatenate([np.linspace(0, 1, 100, endpoint=False), np.arange(1, 140, 0.1)])
 
@@ -44,7 +49,11 @@ def mobility(age: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Country:
-    """Regions and how they differ. ``destinations`` holds each origin's cumulative choice of destination."""
+    """Regions and how they differ.
+
+    ``destinations`` lists those of each origin in turn. ``choice`` is the cumulative chance of each, which runs from an
+    origin's number to the next.
+    """
 
     names: list[str]
     size: Floats
@@ -52,18 +61,21 @@ class Country:
     fertility: Floats
     mobility: Floats
     gateway: Floats
-    destinations: Floats
+    destinations: Integers
+    choice: Floats
 
 
 def make_country(regions: int, random: np.random.Generator) -> Country:
     size = np.sort(random.lognormal(0, 0.6, regions))[::-1]
     size /= size.sum()
     east, north = random.random((2, regions))
-    distance = np.hypot(east[:, None] - east, north[:, None] - north) + 0.5 / np.sqrt(regions)
-    pull = size * random.lognormal(0, 0.15, regions) / distance**1.5
+    origin, destination = _routes(np.column_stack([east, north]))
+    distance = np.hypot(east[origin] - east[destination], north[origin] - north[destination]) + 0.5 / np.sqrt(regions)
+    pull = (size * random.lognormal(0, 0.15, regions))[destination] / distance**1.5
     # Moves are nearly mutual, as real ones are, when people leave most where they have most to go to.
-    np.fill_diagonal(pull, 0)
-    reach = pull.sum(axis=1)
+    reach = np.bincount(origin, pull)
+    choice = np.cumsum(pull / reach[origin])
+    choice[np.cumsum(np.bincount(origin)) - 1] = np.arange(1, regions + 1)
     return Country(
         names=[f"Simulated {number:0{len(str(regions))}}" for number in range(1, regions + 1)],
         size=size,
@@ -71,8 +83,21 @@ def make_country(regions: int, random: np.random.Generator) -> Country:
         fertility=random.uniform(0.85, 1.15, regions),
         mobility=(reach / (size @ reach)) ** 0.8,
         gateway=size**1.3 / (size**1.3).sum(),
-        destinations=np.cumsum(pull, axis=1) / reach[:, None],
+        destinations=destination,
+        choice=choice,
     )
+
+
+def _routes(points: Floats) -> Integers:
+    """The origins and destinations between which people move, both ways. The regions come largest first."""
+    regions = len(points)
+    if regions <= LARGE:
+        return np.array(np.nonzero(~np.eye(regions, dtype=bool)))
+    cities = points[: max(_CITIES, int(_CITY_SHARE * regions))]
+    near = np.hstack([KDTree(points).query(points, _NEIGHBOURS + 1)[1], KDTree(cities).query(points, _CITIES)[1]])
+    routes = np.array([np.arange(regions).repeat(near.shape[1]), near.ravel()])
+    routes = routes[:, routes[0] != routes[1]]
+    return np.unique(np.hstack([routes, routes[::-1]]), axis=1)
 
 
 def life_expectancy(level: Floats) -> float:

@@ -178,8 +178,7 @@ def _draw_moves(
     movers, moved = movers[moved > people.born[movers]], moved[moved > people.born[movers]]
 
     origin = people.place[movers].astype(np.intp)
-    rows = (country.destinations + np.arange(regions)[:, None]).ravel()
-    destination = np.searchsorted(rows, origin + random.random(len(movers)), side="right") - origin * regions
+    destination = country.destinations[np.searchsorted(country.choice, origin + random.random(len(movers)), "right")]
     emigrates = random.random(len(movers)) * (country.mobility[origin] + rates.EMIGRATION) < rates.EMIGRATION
     return (
         np.concatenate([planned, movers]),

@@ -3,16 +3,19 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ._country import AGES, SEX_MORTALITY, SEXES, Country, Floats, Integers, life_expectancy
 from ._lives import NOWHERE, Lives
 
 FIRST_YEAR = 2010
 OPEN_AGE = 95
+
+_Codes: TypeAlias = NDArray[np.integer]
 
 
 @dataclass(frozen=True)
@@ -140,8 +143,7 @@ class Tabulator:
         return pd.concat(parts)[["year", "sex", "age", "origin", "outcome", "destination", "count"]]
 
     def _balance(self, step: int, parts: Mapping[str, pd.DataFrame], flows: pd.DataFrame) -> pd.DataFrame:
-        stocks = self.stocks.assign(age=lambda table: table["age"] // step * step)
-        stocks = stocks[(stocks["year"] - FIRST_YEAR) % step == 0]
+        stocks = self.stocks[(self.stocks["year"] - FIRST_YEAR) % step == 0]
         start = stocks[stocks["year"] < FIRST_YEAR + self.years]
         end = stocks[stocks["year"] > FIRST_YEAR]
         tables = {
@@ -155,10 +157,16 @@ class Tabulator:
             "unexplained": end.iloc[:0],
             "end": end.assign(year=end["year"] - step),
         }
-        columns = {
-            name: table.groupby(["year", "region", "sex", "age"])["count"].sum() for name, table in tables.items()
-        }
-        return pd.DataFrame(columns).fillna(0).astype(int).sort_index().reset_index()
+        shape = (self.years // step, self.abroad, len(SEXES), OPEN_AGE // step + 1)
+
+        def total(table: pd.DataFrame) -> Integers:
+            period, age = (table["year"] - FIRST_YEAR) // step, table["age"] // step
+            cells = np.ravel_multi_index((period, table["region"].cat.codes, table["sex"].cat.codes, age), shape)
+            return np.bincount(cells, table["count"], int(np.prod(shape))).astype(np.int32)
+
+        period, region, sex, age = np.indices(shape, np.int16).reshape(len(shape), -1)
+        labels = self._labels(period * step, {"region": region}, sex, age * step)
+        return pd.DataFrame(labels | {name: total(table) for name, table in tables.items()})
 
     def _age(self, people: Integers, time: Floats | Integers | int, width: int = 1) -> Integers:
         groups = ((time - self.lives.born[people]) / width).astype(np.int64)
@@ -194,9 +202,14 @@ class Tabulator:
         else:
             cells, counts = np.unique(cells, return_counts=True)
         years, *where, sex, ages = np.unravel_index(cells, shape)
-        names = np.array([*self.country.names, "abroad"], dtype=object)
-        return pd.DataFrame(
-            {"year": years + first + FIRST_YEAR}
-            | {column: names[numbers] for column, numbers in zip(places, where, strict=True)}
-            | {"sex": np.array(SEXES, dtype=object)[sex], "age": ages, "count": counts}
+        columns = self._labels(years + first, dict(zip(places, where, strict=True)), sex, ages)
+        return pd.DataFrame(columns | {"count": counts})
+
+    def _labels(self, year: _Codes, places: Mapping[str, _Codes], sex: _Codes, age: _Codes) -> dict[str, Any]:
+        """Columns of a few bytes a row, because a large country's tables have millions."""
+        names = pd.Index([*self.country.names, "abroad"])
+        return (
+            {"year": (year + FIRST_YEAR).astype(np.int16)}
+            | {column: pd.Categorical.from_codes(numbers, names) for column, numbers in places.items()}
+            | {"sex": pd.Categorical.from_codes(sex, pd.Index(SEXES)), "age": age.astype(np.int16)}
         )
