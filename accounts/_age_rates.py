@@ -7,11 +7,12 @@ import xarray as xr
 
 from ..estimation._age_sums import by_age_at_move
 from ..schemas import Accounts, InputError, SingleYear
-from ..schemas._blocks import map_blocks
+from ..schemas._blocks import kept, map_blocks
 from ..schemas._dimensions import PAIR, Matrix, Vector, declare, divide, name_cells, ratio, strata_of
 from ..schemas._errors import listing
 from ..schemas._notices import note, warn
 from ._cohort import national_stand_in
+from ._smoothing import smoothed, smoothed_streams
 
 _TRACE = 1e-6
 """Reconciliation scales a count towards zero without reaching it, so fewer events than this are none."""
@@ -30,14 +31,14 @@ def age_rates(accounts: Accounts | SingleYear, *, year: int | Sequence[int] | No
     if isinstance(accounts, SingleYear):
         exposure, events, when = accounts.population, accounts.events, f"in {accounts.year}"
     else:
-        exposure, events = person_years(accounts, years), accounts.events.sel(year=years).sum("year")
+        exposure, events = person_years(accounts, years), accounts.events.sel(year=years).sum("year", skipna=False)
         when = f"in the period from {listing(years)}"
     rates = {
-        "death_rate": _death_rates(events["deaths"].compute(), exposure, when),
-        "fertility_rate": fertility_rates(events["births"], exposure),
+        "death_rate": _death_rates(events["deaths"].compute(), exposure, when, accounts.smooth_rates),
+        "fertility_rate": fertility_rates(events["births"], exposure, (), accounts.smooth_rates),
     }
     if "moves" in events:
-        rates["migration_rate"] = move_rates(events["moves"], exposure)
+        rates["migration_rate"] = move_rates(events["moves"], exposure, accounts.smooth_rates)
     kind = {"concept": "movement", "age_at": "event"}
     return xr.Dataset(
         {name: declare(rate, **kind) for name, rate in rates.items()} | {"exposure": exposure}, attrs=kind
@@ -48,7 +49,11 @@ def migrant_rates(accounts: Accounts, years: Sequence[int]) -> xr.DataArray:
     """The surviving migrants of transition accounts taken for moves, by age at the move."""
     exposure = person_years(accounts, years)
     migrants = accounts.flows.sel(year=list(years)).sum("year")
-    return move_rates(by_age_at_move(migrants, exposure.rename(region="origin"), accounts.step, "end"), exposure)
+    return move_rates(
+        by_age_at_move(migrants, exposure.rename(region="origin"), accounts.step, "end"),
+        exposure,
+        accounts.smooth_rates,
+    )
 
 
 def person_years(accounts: Accounts, years: Sequence[int]) -> xr.DataArray:
@@ -61,11 +66,13 @@ def mothers(population: xr.DataArray) -> xr.DataArray:
     return population.sel(sex="female", drop=True) if "female" in population["sex"] else population.sum("sex")
 
 
-def _death_rates(deaths: xr.DataArray, exposure: xr.DataArray, when: str) -> xr.DataArray:
+def _death_rates(deaths: xr.DataArray, exposure: xr.DataArray, when: str, smooth: bool) -> xr.DataArray:
     is_open, strata = exposure["age"] == exposure["age"].values[-1], strata_of(exposure)
     lacking = (exposure == 0) | (is_open & (deaths < _TRACE))
+    if smooth:
+        lacking = (exposure.sum("region") == 0) | (is_open & (deaths.sum("region") < _TRACE))
     if strata:
-        wider, whose = _death_rates(deaths.sum(strata), exposure.sum(strata), when), "The rates of all strata"
+        wider, whose = _death_rates(deaths.sum(strata), exposure.sum(strata), when, smooth), "The rates of all strata"
     else:
         wider, whose = ratio(deaths.sum("region"), exposure.sum("region"), np.nan), "National rates"
         if (endless := is_open & ((deaths.sum("region") < _TRACE) | wider.isnull())).any():
@@ -79,10 +86,12 @@ def _death_rates(deaths: xr.DataArray, exposure: xr.DataArray, when: str) -> xr.
             f"{whose} stand in where a region has nobody of an age, or no deaths in the open group: "
             f"{name_cells(lacking)}."
         )
-    return ratio(deaths, exposure).where(~lacking, wider)
+    return (smoothed if smooth else ratio)(deaths, exposure).where(~lacking, wider)
 
 
-def fertility_rates(births: xr.DataArray, population: xr.DataArray, inherited: Sequence[str] = ()) -> xr.DataArray:
+def fertility_rates(
+    births: xr.DataArray, population: xr.DataArray, inherited: Sequence[str], smooth: bool
+) -> xr.DataArray:
     """Births over the person-years of women: those of the child's own stratum if it is ``inherited``, or else all."""
     exposure = mothers(population).sum([dim for dim in strata_of(population) if dim not in inherited])
     national = ratio(births.sum("region"), exposure.sum("region"))
@@ -90,6 +99,8 @@ def fertility_rates(births: xr.DataArray, population: xr.DataArray, inherited: S
         warn(
             f"Fertility rates leave out the births at {name_cells(motherless)}, because the stocks have no such women."
         )
+    if smooth:
+        return smoothed(births, exposure)
     if (borrowed := (exposure == 0) & (national.sum("sex") > 0)).any():
         note(f"National fertility stands in where a region has no women of an age: {name_cells(borrowed)}.")
     return ratio(births, exposure).where(exposure > 0, national)
@@ -106,10 +117,14 @@ def from_nearest_age(cube: xr.DataArray, empty: xr.DataArray) -> xr.DataArray:
     return cube.drop_vars("age").isel(age=donor.drop_vars("age")).assign_coords(age=ages)
 
 
-def move_rates(moves: xr.DataArray, exposure: xr.DataArray) -> xr.DataArray:
+def move_rates(moves: xr.DataArray, exposure: xr.DataArray, smooth: bool) -> xr.DataArray:
+    if smooth:
+        return declare(kept(smoothed_streams(kept(moves), exposure)), concept="movement", age_at="event")
     rates = map_blocks(_move_rates, moves, exposure, outputs={"rate": PAIR})["rate"]
     if strata := strata_of(exposure):
-        rates = rates.where(exposure.rename(region="origin") > 0, move_rates(moves.sum(strata), exposure.sum(strata)))
+        rates = rates.where(
+            exposure.rename(region="origin") > 0, move_rates(moves.sum(strata), exposure.sum(strata), smooth)
+        )
     return declare(rates, concept="movement", age_at="event")
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..schemas import Uncertainty
 from ..schemas._dimensions import PAIR, REGION, Array, Matrix, Vector, divide
+from ..schemas._streams import identity_like
 from ._entropy import Components, balance_cohort
 from ._minor_flows import follow_cohort, gross_up_census
 
@@ -75,8 +76,8 @@ def split_fates(
     fates = follow_cohort(Components(start, deaths, migration, immigration, emigration, end))
     died = migration * fates.arrivals_dying
     return (
-        migration - died + np.diag(fates.stayers),
-        died + np.diag(fates.stayer_deaths),
+        migration - died + identity_like(migration) * fates.stayers,
+        died + identity_like(migration) * fates.stayer_deaths,
         immigration * fates.arrivals_dying,
         emigration * fates.emigrants_dying,
     )
@@ -84,5 +85,5 @@ def split_fates(
 
 def national_stand_in(flows: Matrix, exposure: float) -> Matrix:
     """Rates from every origin at the country's level of migration, to where its migrants go."""
-    to_others = flows.sum(axis=0) * (1 - np.eye(len(flows)))
+    to_others = ~identity_like(flows) * flows.sum(axis=0)
     return divide(to_others, to_others.sum(axis=1, keepdims=True)) * divide(flows.sum(), exposure)

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ..schemas import ABROAD, Accounts, InputError, collect_notices
-from ..schemas._blocks import map_blocks
+from ..schemas._blocks import kept, map_blocks
 from ..schemas._dimensions import (
     OUTCOMES,
     PAIR,
@@ -21,10 +21,22 @@ from ..schemas._dimensions import (
     strata_of,
 )
 from ..schemas._errors import quoted
+from ..schemas._flows import (
+    as_diagonal,
+    at_destination,
+    at_origin,
+    departures,
+    off_diagonal,
+    on_diagonal,
+    one_end,
+    within,
+)
 from ..schemas._notices import note, warn
+from ..schemas._streams import StreamMatrix, identity_like, plain
 from ._age_rates import fertility_rates, from_nearest_age, person_years
 from ._cohort import national_stand_in
 from ._path import lone_mean_stock, solve_mean_stock
+from ._smoothing import smoothed, smoothed_streams
 
 
 def cohort_rates(
@@ -56,24 +68,18 @@ def cohort_rates(
         return cube.sel(year=years[0], drop=True) if len(years) == 1 else cube.sel(year=years).mean("year")
 
     balance = mean(accounts.balance)
+    regions, present = list(balance["region"].values), balance["start"] + balance["births"]
     if accounts.matrix is not None:
-        regions = balance["region"].values
-        survivors, dead = (mean(accounts.matrix.sel(outcome=fate, destination=regions, drop=True)) for fate in OUTCOMES)
-        immigrants, immigrant_deaths = (
-            cube.sel(origin=ABROAD, drop=True).rename(destination="region") for cube in (survivors, dead)
-        )
-        present = balance["start"] + balance["births"]
-        rates = map_blocks(
-            _shares,
-            survivors.sel(origin=regions),
-            dead.sel(origin=regions),
-            balance["emigration"],
-            present,
-            outputs={"survivorship": PAIR, "death_share": PAIR, "emigration_share": REGION, "borrowed": REGION},
-        )
+        fates = [mean(accounts.matrix.sel(outcome=fate, drop=True)) for fate in OUTCOMES]
+        immigrants, immigrant_deaths = (one_end(cube, "origin", ABROAD).sel(region=regions) for cube in fates)
+        inputs = (*(within(cube, regions) for cube in fates), balance["emigration"], present)
+        outputs = {"survivorship": PAIR, "death_share": PAIR, "emigration_share": REGION, "borrowed": REGION}
+        rates = _smoothed_shares(*inputs) if accounts.smooth_rates else map_blocks(_shares, *inputs, outputs=outputs)
+    elif accounts.smooth_rates:
+        immigrants, present = balance["immigration"], present + balance["immigration"]
+        rates = _smoothed_movement_rates(balance, mean(accounts.flows), accounts.step)
     else:
-        immigrants = balance["immigration"]
-        present = balance["start"] + balance["births"] + immigrants
+        immigrants, present = balance["immigration"], present + balance["immigration"]
         rates = map_blocks(
             _movement_rates,
             balance["start"],
@@ -89,7 +95,7 @@ def cohort_rates(
         if (unsolved := rates["unsolved"] > 0).any():
             warn(f"The projection's rates only approximate the base period at {name_cells(unsolved)}.")
 
-    if (borrowed := rates["borrowed"] > 0).any():
+    if (borrowed := rates.get("borrowed", 0 * present) > 0).any():
         note(
             f"In the projection, {'the rates of all strata' if strata_of(present) else 'national rates'} stand in for "
             f"cohorts that were empty or died out in the base period: {name_cells(borrowed)}."
@@ -108,11 +114,44 @@ def cohort_rates(
         rates = rates.map(from_nearest_age, empty=empty)
     exposure = person_years(accounts, years) / len(years)
     rates = rates.assign(
-        immigrants=immigrants, fertility_rate=fertility_rates(mean(accounts.events["births"]), exposure, inherited)
+        immigrants=immigrants,
+        fertility_rate=fertility_rates(mean(accounts.events["births"]), exposure, inherited, accounts.smooth_rates),
     )
     if accounts.matrix is not None:
         rates["immigrant_deaths"] = immigrant_deaths
     return declare(rates, concept=accounts.concept, interval=accounts.step, age_at="end", inherited=tuple(inherited))
+
+
+def _smoothed_shares(
+    survivors: xr.DataArray, dead: xr.DataArray, emigrants: xr.DataArray, start: xr.DataArray
+) -> xr.Dataset:
+    """People emigrate or not, choose a region, and die there: stayers at its rate, and arrivals in half the time."""
+    reaching, emigrating = survivors + dead, smoothed(emigrants, start).clip(max=1.0)
+    moving = kept(smoothed_streams(off_diagonal(reaching), (start - emigrants).clip(min=0.0), 1.0))
+    dying = smoothed(on_diagonal(dead), on_diagonal(reaching)).clip(max=1.0)
+    staying, moving = (
+        (1 - emigrating) * (1 - departures(moving)).clip(min=0.0),
+        moving * at_origin(1 - emigrating, moving),
+    )
+    arriving = at_destination((1 - dying) ** 0.5, moving)
+    shares = {
+        "survivorship": moving * arriving + as_diagonal(staying * (1 - dying), moving),
+        "death_share": moving * (1 - arriving) + as_diagonal(staying * dying, moving),
+    }
+    return kept(xr.Dataset(shares | {"emigration_share": emigrating}))
+
+
+def _smoothed_movement_rates(balance: xr.Dataset, moves: xr.DataArray, step: int) -> xr.Dataset:
+    """Smoothed rates cannot return the end stock exactly, so each region's mean stock is found on its own."""
+    start, inflow = balance["start"], balance["births"] + balance["immigration"] + balance["in_migration"]
+    exits = balance["deaths"] + balance["emigration"] + balance["out_migration"]
+    mean = xr.apply_ufunc(lone_mean_stock, start, inflow, exits)
+    years = step * mean.where(exits < (1 - 1e-3) * (start + inflow), (start + inflow / 2) / 2)
+    rates = {
+        "death_rate": smoothed(balance["deaths"], years),
+        "emigration_rate": smoothed(balance["emigration"], years),
+    }
+    return kept(xr.Dataset(rates | {"migration_rate": smoothed_streams(moves, years)}))
 
 
 def _shares(survivors: Matrix, dead: Matrix, emigrants: Vector, start: Vector) -> tuple[Array, ...]:
@@ -122,10 +161,12 @@ def _shares(survivors: Matrix, dead: Matrix, emigrants: Vector, start: Vector) -
         divide(emigrants, start),
     )
     if (empty := start < 1e-9).any():
-        moving = national_stand_in(survivors - np.diag(np.diag(survivors)), start.sum())
-        national = moving + np.diag(divide(survivors.sum(), start.sum()) - moving.sum(axis=1))
-        surviving[empty], leaving[empty] = np.maximum(national[empty], 0.0), divide(emigrants.sum(), start.sum())
-        dying[empty] = np.diag(np.maximum(1 - surviving.sum(axis=1) - leaving, 0.0))[empty]
+        own = identity_like(survivors)
+        moving = national_stand_in(survivors * ~own, start.sum())
+        national = moving + own * (divide(survivors.sum(), start.sum()) - moving.sum(axis=1))
+        surviving = np.where(empty[:, None], np.maximum(national, 0.0), surviving)
+        leaving[empty] = divide(emigrants.sum(), start.sum())
+        dying = np.where(empty[:, None], own * np.maximum(1 - surviving.sum(axis=1) - leaving, 0.0), dying)
     return surviving, dying, leaving, empty.astype(float)
 
 
@@ -134,29 +175,22 @@ def _movement_rates(
 ) -> tuple[Array, ...]:
     entered = start + inflow + moves.sum(axis=0)
     losses = deaths + emigration
-    lasts = np.minimum(end, entered - moves.sum(axis=1) - losses) > 1e-9 * np.maximum(entered, 1.0)
+    # A sparse path has no short cut for the huge rates of a cohort that all but dies out.
+    trace = 1e-3 if isinstance(moves, StreamMatrix) else 1e-9
+    lasts = np.minimum(end, entered - moves.sum(axis=1) - losses) > trace * np.maximum(entered, 1.0)
 
     national = 0.0 if lasts.all() else _national_mean_stock(start.sum(), inflow.sum(), losses.sum(), lasts.any())
-    move_rate = national_stand_in(moves, national)
     death_rate, emigration_rate = (
         np.full_like(start, divide(events.sum(), national)) for events in (deaths, emigration)
     )
     # To the regions that last, those that do not are like abroad: a steady inflow, and one more way out.
-    mean, found = solve_mean_stock(
-        start[lasts],
-        (inflow + moves[~lasts].sum(axis=0))[lasts],
-        moves[np.ix_(lasts, lasts)],
-        (losses + moves[:, ~lasts].sum(axis=1))[lasts],
+    mean, others = np.ones_like(start), (~lasts).astype(float)
+    mean[lasts], found = solve_mean_stock(
+        start[lasts], (inflow + others @ moves)[lasts], plain(moves)[lasts][:, lasts], (losses + moves @ others)[lasts]
     )
-    move_rate[lasts] = moves[lasts] / mean[:, None]
-    death_rate[lasts], emigration_rate[lasts] = deaths[lasts] / mean, emigration[lasts] / mean
-    return (
-        move_rate / step,
-        death_rate / step,
-        emigration_rate / step,
-        (~lasts).astype(float),
-        np.array(1.0 - found),
-    )
+    move_rate = np.where(lasts[:, None], moves / mean[:, None], national_stand_in(moves, national))
+    death_rate[lasts], emigration_rate[lasts] = (deaths / mean)[lasts], (emigration / mean)[lasts]
+    return move_rate / step, death_rate / step, emigration_rate / step, others, np.array(1.0 - found)
 
 
 def _national_mean_stock(start: float, inflow: float, losses: float, lasts: bool) -> float:

@@ -9,10 +9,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
 from scipy.special import lambertw
 
 from ..schemas import Uncertainty
 from ..schemas._dimensions import Array, Matrix, Vector
+from ..schemas._streams import StreamMatrix
 
 SLACK = 1e-4
 """The uncertainty of unexplained change, as a share of the stock."""
@@ -74,7 +76,7 @@ class _Dual:
         tilts = (
             (self.start_uncertainty, row),
             (u.deaths, -balance),
-            (u.migration, balance - row[:, None]),
+            (u.migration, np.zeros_like(self.observed.migration) + balance - row[:, None]),
             (u.immigration, balance),
             (u.emigration, -row),
             (u.population, -capped),
@@ -92,6 +94,8 @@ class _Dual:
         rows += 1e-12 * self.slack
         stocks = np.where(multipliers[:size] <= self.ceiling, u.population * x.end + self.slack, 0.0)
         columns = links.sum(axis=0) + u.immigration * x.immigration + u.deaths * x.deaths + stocks
+        if isinstance(links, StreamMatrix):
+            return _sparse_step(links, rows, columns, point.gradient, free)
         hessian = np.diag(rows + columns) - links - links.T
         if (bound := np.flatnonzero(free[size:])).size:
             cross = (np.diag(rows) - links)[bound]
@@ -100,6 +104,27 @@ class _Dual:
         step = np.zeros(2 * size)
         step[free > 0] = np.linalg.solve(hessian, -point.gradient[free > 0])
         return step
+
+
+def _sparse_step(links: StreamMatrix, rows: Vector, columns: Vector, gradient: Vector, free: Array) -> Vector:
+    """The same Newton step by conjugate gradients, which only multiply by the flows."""
+    used = free > 0
+    scale = np.concatenate([rows + columns, rows])[used] ** -0.5
+
+    def unscaled(vector: Vector) -> Vector:
+        step = np.zeros(len(free))
+        step[used] = vector * scale
+        return step
+
+    def hessian(vector: Vector) -> Vector:
+        balance, leavers = unscaled(vector).reshape(2, -1)
+        row = balance + leavers
+        of_rows = rows * row - links @ balance
+        product: Vector = np.concatenate([of_rows + columns * balance - row @ links, of_rows])[used] * scale
+        return product + 1e-13 * vector
+
+    system = LinearOperator((len(scale),) * 2, hessian, dtype=float)
+    return unscaled(cg(system, -gradient[used] * scale, rtol=1e-5, maxiter=2000)[0])
 
 
 def _tilt(count: Array, uncertainty: float, exponent: Array) -> tuple[Array, float]:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..schemas._dimensions import Matrix, Vector, divide
+from ..schemas._streams import identity_like
 from ._entropy import Components
 
 _ROUNDS = 200
@@ -91,7 +92,7 @@ def gross_up_census(cohort: Components, census_immigrants: Vector) -> Components
     """
     census, backcast = cohort.migration, bool(np.isnan(cohort.start).any())
     has_stayers, from_census = not np.isnan(census).any(), not np.isnan(census_immigrants).any()
-    elsewhere = ~np.eye(len(census), dtype=bool)
+    elsewhere = ~identity_like(census)
     in_country = np.maximum(cohort.start - cohort.emigration - cohort.deaths, 0.0)
     mortality = Mortality(np.zeros(len(census)), 0.0)
     for _ in range(_ROUNDS):

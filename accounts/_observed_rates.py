@@ -6,8 +6,9 @@ import xarray as xr
 from ..estimation._age_sums import by_age_at_move
 from ..schemas import InputError
 from ..schemas._cubes import cube_schema
-from ..schemas._dimensions import PAIR, REGION, declare, match_labels, name_cells, off_diagonal, place_labels, ratio
+from ..schemas._dimensions import PAIR, REGION, declare, match_labels, name_cells, place_labels, ratio
 from ..schemas._errors import listing
+from ..schemas._flows import off_diagonal
 
 
 def observed_rates(flows: xr.DataArray, population: xr.DataArray, *, regroup: bool = True) -> xr.DataArray:

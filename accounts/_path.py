@@ -4,6 +4,8 @@ Rates here are per period. Rates on the mean stock would not do: five years' mov
 region's stock, which leaves negative stayers.
 """
 
+from itertools import pairwise
+
 import numpy as np
 from scipy.linalg import expm
 from scipy.special import exprel, pdtrc
@@ -15,32 +17,39 @@ _STIFF = 200.0
 """Above this rate a dense matrix exponential is cheaper than the series."""
 
 _ROUNDS = 80
+_MOST_FOR_LEAST_SQUARES = 100
 
 _REACH = 12.0
 """How far the logarithm of a mean stock is sought from its first guess."""
 
 
-def follow_path(start: Vector, inflow: Vector, move_rate: Matrix, loss_rate: Vector) -> tuple[Vector, Vector]:
-    """The stock at the end of the period, and its mean over the period.
+def jump_weights(pace: float, tail: float) -> tuple[Vector, Vector]:
+    """The Poisson chances of exactly so many jumps and of more, until that of more is below ``tail``."""
+    jumps = np.arange(int(pace + 9 * pace**0.5 + 14))
+    more = np.asarray(pdtrc(jumps, pace), float)
+    jumps = jumps[: np.count_nonzero(more > tail * min(pace, 1.0)) + 1]
+    return np.exp(np.cumsum(np.log(pace / np.maximum(jumps, 1))) - np.log(pace) - pace), more[: len(jumps)]
+
+
+def follow_path(
+    start: Vector, inflow: Vector, moves: Matrix, loss_rate: Vector, scale: Vector | float = 1.0
+) -> tuple[Vector, Vector]:
+    """The stock at the end of the period, and its mean over the period. Each row of ``moves`` times ``scale`` is rates.
 
     This is uniformisation (Jensen 1953): a series of matrix-vector products whose terms are all positive.
     """
-    exit_rate = move_rate.sum(axis=1) + loss_rate
+    exit_rate = (moves @ np.ones(len(start))) * scale + loss_rate
     pace = max(float(exit_rate.max()), 0.1)
-    if pace > _STIFF:
-        return _follow_stiff_path(start, inflow, move_rate - np.diag(exit_rate))
+    if pace > _STIFF and isinstance(moves, np.ndarray):
+        return _follow_stiff_path(start, inflow, moves * np.reshape(scale, (-1, 1)) - np.diag(exit_rate))
 
-    jumps = np.arange(int(pace + 9 * pace**0.5 + 14))
-    more = pdtrc(jumps, pace)
-    exactly = np.exp(np.cumsum(np.log(pace / np.maximum(jumps, 1))) - np.log(pace) - pace)
+    exactly, more = jump_weights(pace, 1e-17)
     beyond = np.append(np.cumsum(more[::-1])[-2::-1], 0.0)
-
-    jump = move_rate / pace
-    jump[np.diag_indices_from(jump)] = 1 - exit_rate / pace
-    states = np.empty((len(jumps), 2, len(start)))
+    staying, leaving = 1 - exit_rate / pace, scale / pace
+    states = np.empty((len(more), 2, len(start)))
     states[0] = start, inflow
-    for count in jumps[1:]:
-        np.dot(states[count - 1], jump, out=states[count])
+    for before, after in pairwise(states):
+        np.add(before * staying, (before * leaving) @ moves, out=after)
     started, entered = states[:, 0], states[:, 1]
     return exactly @ started + more @ entered / pace, (more @ started + beyond @ entered / pace) / pace
 
@@ -87,7 +96,7 @@ def solve_mean_stock(start: Vector, inflow: Vector, moves: Matrix, losses: Vecto
     def misses(log_mean: Vector) -> tuple[Vector, Vector]:
         """The logarithms of the path's mean over Y, and of its end over the end stock."""
         mean = np.exp(log_mean)
-        end, implied = np.maximum(follow_path(start, inflow, moves / mean[:, None], losses / mean), 1e-300)
+        end, implied = np.maximum(follow_path(start, inflow, moves, losses / mean, 1 / mean), 1e-300)
         return np.log(implied / mean), np.log(end / (start + arrivals - exits))
 
     best = point = first
@@ -104,6 +113,9 @@ def solve_mean_stock(start: Vector, inflow: Vector, moves: Matrix, losses: Vecto
         jump = anderson.jump(point + gap, gap)
         step = np.clip(gap if jump is None else gap + jump, -1, 1)
         point = np.clip(point + step, first - _REACH, first + _REACH)
+
+    if len(start) > _MOST_FOR_LEAST_SQUARES:
+        return np.exp(best), least < 1e3
 
     from scipy.optimize import least_squares  # slow to import, and seldom needed
 

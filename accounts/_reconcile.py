@@ -3,24 +3,15 @@
 import numpy as np
 import xarray as xr
 
-from ..schemas import ABROAD, Accounts, InputError, Observed, Uncertainty
+from ..schemas import Accounts, InputError, Observed, Uncertainty
 from ..schemas._ages import grow_older, of_older_cohort, to_cohorts
-from ..schemas._blocks import map_blocks
-from ..schemas._dimensions import (
-    OUTCOMES,
-    SIGNS,
-    arrivals,
-    closure_gap,
-    declare,
-    departures,
-    name_cells,
-    off_diagonal,
-    ratio,
-    text_labels,
-)
+from ..schemas._blocks import kept, map_blocks
+from ..schemas._dimensions import OUTCOMES, SIGNS, closure_gap, declare, name_cells, ratio, text_labels
 from ..schemas._errors import listing
+from ..schemas._flows import bordered, margins, off_diagonal
 from ..schemas._identities import BALANCE, flows_schema, matrix_schema, stocks_schema
 from ..schemas._notices import note
+from ..schemas._streams import STREAM
 from ._cohort import FATE_OUTPUTS, OUTPUTS, TOLERATED, account_for_cohort, split_fates
 from ._entropy import Components
 from ._warnings import warn_of_large_changes
@@ -41,12 +32,12 @@ def reconcile(observed: Observed, uncertainty: Uncertainty | None = None) -> Acc
     built, population = _chain_periods(observed, cohorts, uncertainty)
     population = population.compute()
 
-    newborn = built["age"] == 0
+    newborn, (leaving, arriving) = built["age"] == 0, margins(built["migration"])
     balance = built[["deaths", "immigration", "emigration", "end"]].assign(
         start=built["start"].where(~newborn, 0.0),
         births=built["start"].where(newborn, 0.0),
-        in_migration=arrivals(built["migration"]),
-        out_migration=departures(built["migration"]),
+        in_migration=arriving,
+        out_migration=leaving,
         unexplained=0.0,
     )
     kind = {"concept": observed.concept, "interval": observed.step, "age_at": "end"}
@@ -68,7 +59,8 @@ def reconcile(observed: Observed, uncertainty: Uncertainty | None = None) -> Acc
     matrix = None
     if observed.concept == "transition":
         fates = map_blocks(split_fates, *(built[name] for name in Components._fields), outputs=FATE_OUTPUTS)
-        matrix = declare(_accounts_matrix(fates, balance), **kind).persist()
+        matrix = declare(_accounts_matrix(fates, balance), **kind)
+        matrix = kept(matrix) if STREAM in matrix.dims else matrix.persist()
         matrix_schema(balance).verify(matrix, "the accounts matrix")
         flows = off_diagonal(fates["survive"])
     else:
@@ -202,19 +194,12 @@ def _regroup_by_age(triangles: xr.DataArray, factor: xr.DataArray) -> xr.DataArr
 
 
 def _accounts_matrix(fates: xr.Dataset, balance: xr.Dataset) -> xr.DataArray:
-    abroad = text_labels([ABROAD])
     immigrant_deaths, emigrant_deaths = fates["immigrant_deaths"], fates["emigrant_deaths"]
-    blocks = []
-    for inside, immigrants, emigrants in (
-        (
-            fates["survive"],
-            balance["immigration"] - immigrant_deaths,
-            balance["emigration"] - emigrant_deaths,
+    nobody = xr.zeros_like(immigrant_deaths.isel(region=0, drop=True))
+    blocks = [
+        bordered(
+            fates["survive"], balance["emigration"] - emigrant_deaths, balance["immigration"] - immigrant_deaths, nobody
         ),
-        (fates["die"], immigrant_deaths, emigrant_deaths),
-    ):
-        rows = xr.concat([inside, emigrants.rename(region="origin").expand_dims(destination=abroad)], "destination")
-        row = immigrants.rename(region="destination").expand_dims(origin=abroad)
-        row = row.reindex(destination=rows["destination"], fill_value=0.0)
-        blocks.append(xr.concat([rows, row], "origin"))
+        bordered(fates["die"], emigrant_deaths, immigrant_deaths, nobody),
+    ]
     return xr.concat(blocks, "outcome").assign_coords(outcome=text_labels(OUTCOMES))

@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow.csv
 
 from popledger.data import load_study, read_sources
-from popledger.data._result_tables import write_csv
+from popledger.data._long_tables import write_csv
 from popledger.schemas import InputError
 
 STUDY = """start = 2020\nend = 2021\nstep = 1\naccounts = "movement"

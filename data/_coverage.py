@@ -10,8 +10,10 @@ from ..schemas import ABROAD, Study
 from ..schemas._ages import age_label
 from ..schemas._dimensions import AGE_NOT_STATED, NOT_STATED, PLACES, name_cells
 from ..schemas._errors import Problems, did_you_mean, listing, quoted
+from ..schemas._flows import departures, margins
 from ..schemas._notices import warn
 from ..schemas._stages import Reading, Source
+from ..schemas._streams import STREAM
 
 _MANY = 30
 """A yearly count so large that no year would lack it by chance."""
@@ -77,9 +79,16 @@ def _check_for_totals(stocks: xr.DataArray, dim: str, name: str, problems: Probl
 
 def check_events(cube: xr.Dataset, name: str, population: Source, problems: Problems) -> None:
     regions = stated(population.count, "region")
-    rows = [
-        cube["has_row"].any(set(cube.dims) - {dim}).sel({dim: regions}).values for dim in PLACES if dim in cube.dims
-    ]
+    if STREAM in cube.dims:
+        # Among many regions a small one may have no flow worth a row. The rest is checked as if by origin.
+        leaving, arriving = (rows.sel(region=regions) for rows in margins(cube["has_row"] * 1.0))
+        cube = xr.Dataset({"has_row": leaving > 0, "lower": departures(cube["lower"]).sel(region=regions)})
+        cube, rows = cube.rename(region="origin"), []
+        if (apart := (leaving + arriving).sum(set(leaving.dims) - {"region"}) == 0).any():
+            warn(f"{name}: has no row for {name_cells(apart)}. Nobody is taken to enter or leave there.")
+    else:
+        ends = [dim for dim in PLACES if dim in cube.dims]
+        rows = [cube["has_row"].any(set(cube.dims) - {dim}).sel({dim: regions}).values for dim in ends]
     if rows and (absent := [region for region, count in zip(regions, np.sum(rows, axis=0), strict=True) if not count]):
         problems.add(
             f"{name}: has no row for the region {quoted(absent)}, which is in {population.name}.\n"
@@ -132,7 +141,11 @@ def check_years(sources: Sequence[Source], needed: range, problems: Problems) ->
 
 def warn_of_twins(sources: Sequence[Source]) -> None:
     for first, second in combinations(sources, 2):
-        if first.reading.sha256 == second.reading.sha256 and np.array_equal(first.count, second.count, equal_nan=True):
+        if (
+            first.reading.sha256 == second.reading.sha256
+            and first.count.shape == second.count.shape
+            and np.array_equal(first.count, second.count, equal_nan=True)
+        ):
             warn(
                 f"{second.name}: [{first.role}] and [{second.role}] read the same counts. Check their path and filter."
             )

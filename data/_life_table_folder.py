@@ -11,8 +11,8 @@ import pandas as pd
 from .. import __version__
 from ..schemas import InputError
 from ..schemas._errors import quoted
+from ._long_tables import write_table
 from ._reader._fetch import checksum
-from ._result_tables import write_table
 from ._store import check_destination
 
 MANIFEST = "lifetable.json"

@@ -9,10 +9,10 @@ import xarray as xr
 from ..schemas import InputError
 from ..schemas._dimensions import PAIR
 from ..schemas._settings import Table
+from ._long_tables import to_long, write_table
 from ._reader._cube import to_cube
 from ._reader._plain import read_plain
 from ._reader._request import Request
-from ._result_tables import to_long, write_table
 
 COLUMNS = ("year", "region", *PAIR, "sex", "age")
 

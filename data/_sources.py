@@ -1,5 +1,6 @@
 """Reads the tables of a study."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..schemas._dimensions import NOT_STATED, PAIR
 from ..schemas._errors import Problems, listing
 from ..schemas._settings import EventTable, MigrationTable, Table
 from ..schemas._stages import Source
+from ..schemas._streams import Streams, streams_of
 from ._assumptions import read_assumptions
 from ._coverage import check_events, check_stocks, check_years, stated, warn_of_twins
 from ._reader._cube import to_cube
@@ -17,6 +19,9 @@ from ._reader._grid import labels_of
 from ._reader._plain import read_plain
 from ._reader._request import Request
 from ._subregions import read_subregions
+
+_FEW_REGIONS, _DENSE_CELLS = 50, 4_000_000
+"""A study with more regions, and with more cells in all its years' flows, holds those by stream."""
 
 
 def read_sources(study: Study) -> Sources:
@@ -53,7 +58,26 @@ def read_sources(study: Study) -> Sources:
             )
     problems.raise_any()
     warn_of_twins(sources)
-    return Sources(tuple(sources), tuple(assumptions), subregions)
+    return Sources(tuple(sources), tuple(assumptions), subregions, _all_streams(study, sources))
+
+
+def _is_sparse(study: Study, population: Source) -> bool:
+    if study.sparse is not None:
+        return study.sparse
+    regions, sexes = len(stated(population.count, "region")), population.count.sizes.get("sex", 1)
+    cells = regions**2 * sexes * (int(population.count["age"].max()) // study.step + 1) * (study.end - study.start)
+    return regions > _FEW_REGIONS and cells > _DENSE_CELLS and not study._needs_dense()
+
+
+def _all_streams(study: Study, sources: Sequence[Source]) -> Streams | None:
+    """The pairs of regions that some table has. They are all pairs if that is most of them, or if no table has any."""
+    if not _is_sparse(study, sources[0]):
+        return None
+    regions = stated(sources[0].count, "region")
+    found = [streams for source in sources if (streams := streams_of(source.count)) is not None]
+    codes = np.unique(np.concatenate([[-1], *(streams.codes_among(regions) for streams in found)]))[1:]
+    is_full = len(codes) > len(regions) ** 2 / 3 or (study.migration and not found)
+    return Streams(regions, np.arange(len(regions) ** 2) if is_full else codes)
 
 
 def _years(table: Table, study: Study) -> range:
@@ -96,6 +120,7 @@ def _request(role: str, table: Table, study: Study, population: Source | None) -
         regions_from=study.population._name,
         strata={dim: stated(population.count, dim) for dim in study.strata} if population else {},
         excluded=[label for labels in study.population.exclude.values() for label in labels],
+        sparse=population is None or _is_sparse(study, population),
         step=study.step,
         open_age=min(int(population.count["age"].max()), study.open_age or 999) if population else 0,
     )
@@ -126,7 +151,9 @@ def _read_source(role: str, table: Table, study: Study, population: Source | Non
         kind = {"concept": "transition", "interval": table.interval, "age_at": "end"}
     elif isinstance(table, EventTable):
         kind = {"concept": "movement", "interval": 1, "age_at": "event"}
-    is_known = np.may_share_memory(cube["lower"].values, cube["upper"].values) or cube["lower"].equals(cube["upper"])
+    is_known = np.may_share_memory(plain.rows["lower"].to_numpy(), plain.rows["upper"].to_numpy()) or cube[
+        "lower"
+    ].equals(cube["upper"])
     count = (
         (cube["lower"] if is_known else cube["lower"].where(cube["lower"] == cube["upper"]))
         .rename("count")

@@ -7,8 +7,9 @@ import xarray as xr
 
 from ..schemas import InputError
 from ..schemas._ages import age_label
-from ..schemas._dimensions import declare, name_cells, off_diagonal
+from ..schemas._dimensions import declare, name_cells
 from ..schemas._errors import listing
+from ..schemas._flows import off_diagonal
 from ..schemas._notices import note, warn
 from ._state_files import DEAD
 from ._state_tables import StateTable

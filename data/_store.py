@@ -4,19 +4,26 @@ import json
 import os
 import shutil
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 from pathlib import Path
 
+import dask.config
 import xarray as xr
+from zarr.codecs import BloscCodec
 
 from .. import __version__
 from ..schemas import InputError
 from ..schemas._dimensions import text_labels
+from ..schemas._flows import in_chunks
 from ..schemas._stages import Findings
+from ..schemas._streams import STREAM, streams_of
+from ._long_tables import write_table
 from ._reader._fetch import checksum
-from ._result_tables import result_tables, write_table
+from ._result_tables import result_tables
 
 FORMAT_VERSION = 1
+_LARGE = 1_000_000
 
 
 def check_destination(out: Path) -> set[str]:
@@ -62,9 +69,13 @@ def write_result(findings: Findings, report: str, out: Path, *, inputs: Path | N
     new, old = scratch / "new", scratch / "old"
     try:
         (new / "tables").mkdir(parents=True)
-        for name, table in result_tables(findings):
-            write_table(table, new / "tables" / f"{name}.csv")
-        _write_cubes(findings, new / "cubes.zarr")
+        # The chunks of a large cube are read from the run's store one at a time, here and not on a cluster.
+        with dask.config.set(scheduler="synchronous"), ThreadPoolExecutor(2) as pool:
+            tables = result_tables(findings).items()
+            jobs = [pool.submit(write_table, pieces, new / "tables" / f"{name}.csv") for name, pieces in tables]
+            pool.submit(_write_cubes, findings, new / "cubes.zarr").result()
+            for job in jobs:
+                job.result()
         (new / "report.html").write_text(report, encoding="utf-8", newline="\n")
         _write_manifest(findings, new)
         if inputs is not None:
@@ -104,7 +115,7 @@ def _keep_additions(folder: Path, earlier: set[str], new: Path) -> None:
 def _write_cubes(findings: Findings, path: Path) -> None:
     groups = {name: cube for name, cube in vars(findings.base).items() if isinstance(cube, xr.DataArray | xr.Dataset)}
     groups |= {"life_table": findings.life_table, "projection": findings.projection}  # type: ignore[dict-item]
-    groups |= {name: cubes for name, cubes in findings.cubes.items() if name.startswith(("strata_", "projected_"))}
+    groups |= {name: cubes for name, cubes in findings.cubes.items() if name.startswith("strata_")}
     about = {
         "name": findings.study.name,
         "simulated": findings.study.simulated,
@@ -114,8 +125,24 @@ def _write_cubes(findings: Findings, path: Path) -> None:
     for name, cubes in groups.items():
         if cubes is not None:
             group = cubes.to_dataset(name="count") if isinstance(cubes, xr.DataArray) else cubes
-            texts = {dim: text_labels(group[dim].values) for dim in group.dims if group[dim].dtype.kind != "i"}
-            group.compute().assign_coords(texts).to_zarr(path, group=name, mode="w-", consolidated=False)
+            _as_stored(group).to_zarr(path, group=name, mode="w-", consolidated=False)
+
+
+def _as_stored(cubes: xr.Dataset) -> xr.Dataset:
+    """Labels as text, and streams as the position of each end among the ``place`` labels."""
+    cubes = cubes.assign_coords(
+        {dim: text_labels(cubes[dim].values) for dim in cubes.dims if cubes[dim].dtype.kind != "i"}
+    )
+    if (streams := streams_of(cubes)) is not None:
+        ends = {"origin_index": (STREAM, streams.origins), "destination_index": (STREAM, streams.destinations)}
+        cubes = in_chunks(cubes, len(streams)).drop_vars(STREAM).assign_coords(ends | {"place": streams.places})
+    elif all(cube.size < _LARGE for cube in cubes.values()):
+        return cubes.compute()
+    cubes = cubes.copy()
+    for cube in cubes.values():
+        # Flows hardly compress, and the default takes longer trying than the rest of a run's writing.
+        cube.encoding = {"compressors": BloscCodec(cname="lz4", clevel=1, shuffle="noshuffle")}
+    return cubes
 
 
 def _write_manifest(findings: Findings, folder: Path) -> None:

@@ -1,17 +1,26 @@
 """Sums of counts over groups of ages."""
 
+from itertools import pairwise
+
 import numpy as np
 import xarray as xr
 
 from ..schemas import InputError
 from ..schemas._dimensions import Whole, ratio
 from ..schemas._errors import listing
+from ..schemas._streams import STREAM
 
 
 def sum_ages(cube: xr.DataArray, ages: Whole) -> xr.DataArray:
     """Counts summed to the groups that start at ``ages``. A group that the cube does not reach is zero."""
     group = np.searchsorted(ages, cube["age"].values, side="right") - 1
     firsts = np.flatnonzero(np.diff(group, prepend=-1))
+    if STREAM in cube.dims:
+        cube = cube.reset_coords(drop=True)
+        if len(firsts) < len(group) or firsts[0]:
+            runs = (cube.isel(age=slice(*run)) for run in pairwise([*firsts, None]))
+            cube = xr.concat([run.sum("age", skipna=False, keep_attrs=True) for run in runs], "age")
+        return cube.assign_coords(age=ages[group[firsts]]).reindex(age=ages, fill_value=0.0, copy=False)
     summed = np.add.reduceat(cube.values, firsts, axis=cube.get_axis_num("age"))
     labels = {dim: ages[group[firsts]] if dim == "age" else cube[dim].values for dim in cube.dims}
     return xr.DataArray(summed, labels, cube.dims, attrs=cube.attrs).reindex(age=ages, fill_value=0.0)

@@ -11,8 +11,9 @@ import xarray as xr
 
 from ..schemas import InputError
 from ..schemas._cubes import cube_schema
-from ..schemas._dimensions import PAIR, declare, match_labels, name_cells, off_diagonal, ratio
+from ..schemas._dimensions import PAIR, declare, match_labels, name_cells, ratio
 from ..schemas._errors import quoted
+from ..schemas._flows import off_diagonal
 from ._fitting import fit_margins
 
 Decay: TypeAlias = Literal["power", "exponential"]

@@ -8,22 +8,28 @@ import pandas as pd
 import xarray as xr
 
 from ..accounts import age_rates
+from ..data._long_tables import LARGEST_CSV, to_long
 from ..lifetables import build_life_table, expectancy_by_birth
-from ..lifetables._summary import summarise
+from ..lifetables._life_table import checked_ages, streamed_table
+from ..lifetables._summary import summarise, summarise_table
 from ..projection import GrowthOperator, NoStablePopulationError, households
+from ..projection._abroad import treat_abroad
 from ..projection._backtest import score_bases
-from ..projection._basis import Bases
+from ..projection._basis import Bases, Basis
 from ..projection._comparison import compare_models
 from ..projection._from_accounts import operator_of
 from ..projection._project import run_scenarios, stocks_of
 from ..projection._shrinking import shrinking_tables
 from ..projection._stable import stable_tables
+from ..projection._stable._sweeps import stable_by_sweeps
 from ..projection._stable._tables import control_table
 from ..projection._two_level import subregion_tables
 from ..schemas import Accounts, InputError, ProjectionSettings, Sources, Study
 from ..schemas._notices import note
 from ..schemas._projection_settings import Abroad
+from ..schemas._stable_settings import STABLE_TABLES
 from ..schemas._stages import Base, last_stock
+from ..schemas._tables import verify_table
 
 
 class Analyses:
@@ -54,13 +60,43 @@ class Analyses:
         settings = self.study.life_table
         options: dict[str, Any] = settings.model_dump(include={"method", "person_years", "substeps"})
         options["infant_share"] = self.study._stated("deaths", "infant_share")
+        rates, year = self._age_rates, settings.periods or None
+        ages = checked_ages(settings.ages or self._ages_that_fit(), self.stock)
+        if isinstance(self.everybody, Accounts) and self.sources._streams is not None:
+            years, totals = streamed_table(self.everybody, rates, year, sorted({0, *ages}), options["infant_share"])
+            self.life_table, totals = (
+                years.to_dataset(name="expectancy"),
+                totals.assign(totals[["moves", "births"]].isel(age=0, drop=True)),
+            )
+        else:
+            totals = self._whole_life_table(options)
+        years = self.life_table["expectancy"]
+        self.cubes["life_expectancy"] = years.sel(age=ages).to_dataset(name="years")
+        self.cubes |= summarise(years.isel(age=0, drop=True), totals, rates, self.stock, **options)
+        if self.everybody.smooth_rates:
+            note(
+                "The rates of the life table and the projection were shrunk toward the country's, the more so the "
+                "fewer "
+                "events a region has. The accounts are not smoothed. Set smooth_rates = false to use them as they are."
+            )
+
+    def _ages_that_fit(self) -> list[int]:
+        if self.sources._streams is None or self.stock.size * self.stock.sizes["region"] <= LARGEST_CSV:
+            return list(self.stock["age"].values)
+        note(
+            "With so many regions, life expectancy by destination is given at birth only. life_table.ages adds others."
+        )
+        return [0]
+
+    def _whole_life_table(self, options: dict[str, Any]) -> xr.Dataset:
+        settings = self.study.life_table
         self.life_table = table = build_life_table(self.everybody, year=settings.periods or None, **options).compute()
         if "out_of_range" in table and table["out_of_range"].any():
             raise InputError(
                 'The life table\'s method "option-2" gives probabilities outside 0 to 1 on these data.\n'
                 'Choose "interpolation" or "spline".'
             )
-        self.cubes |= summarise(table, self._age_rates, self.stock, **options)
+        self.cubes["lifetime"], totals = summarise_table(table, self._age_rates)
         if settings.full:
             columns = table[["probability", "survivors", "person_years"]]
             self.cubes["life_table_columns"] = columns.assign(years_by_birth=expectancy_by_birth(table))
@@ -72,24 +108,29 @@ class Analyses:
                     "strata_balance": self.base.balance,
                     "strata_flows": self.base.flows.to_dataset(name="count"),
                 }
+        return totals
 
     @cached_property
     def _age_rates(self) -> xr.Dataset:
-        return age_rates(self.everybody, year=self.study.life_table.periods or None).compute()
+        rates = age_rates(self.everybody, year=self.study.life_table.periods or None)
+        return rates.compute() if self.sources._streams is None else rates
 
     @cached_property
     def _bases(self) -> Bases:
         return Bases(self.everybody, None if self.study.strata else self.study.projection, self.life_table)
 
     def _operator(self, purpose: str, *, closed: bool = False, without: Abroad = "region") -> GrowthOperator:
-        """The baseline's, as far as one operator on the study's regions can be. It cannot treat abroad ``without``."""
+        return operator_of(*self._assumed(purpose, closed, without), None)
+
+    def _assumed(self, purpose: str, closed: bool, without: Abroad = "region") -> tuple[Basis, Abroad]:
+        """The baseline, as far as constant rates on the study's regions can be. It cannot treat abroad ``without``."""
         settings = self.study.projection or ProjectionSettings(until=self.year)
         abroad = "closed" if closed else "gross" if settings.abroad in ("region", without) else settings.abroad
         if not closed and abroad != settings.abroad:
             note(f"{purpose} takes emigration as rates and immigration as counts, unlike the baseline.")
         if settings.change or settings.totals:
             note(f"{purpose} holds the base's rates constant, without the baseline's changes and totals.")
-        return operator_of(self._bases(settings.periods), abroad, None)
+        return self._bases(settings.periods), abroad
 
     def _project(self) -> None:
         settings, strata = self.study.projection, list(self.study.strata)
@@ -128,9 +169,14 @@ class Analyses:
     def _stable(self) -> None:
         settings = self.study.stable
         try:
-            self.tables |= stable_tables(
-                self._operator("The stable analysis", closed=settings.closed), self.stock, self.year, settings
-            )
+            if self.sources._streams is None:
+                self.tables |= stable_tables(
+                    self._operator("The stable analysis", closed=settings.closed), self.stock, self.year, settings
+                )
+            else:
+                basis, abroad = self._assumed("The stable analysis", settings.closed)
+                table = to_long(stable_by_sweeps(treat_abroad(basis.rates, basis, abroad, None)), ("region",))
+                self.tables["stable"] = verify_table(table, STABLE_TABLES["stable"], "stable")
         except NoStablePopulationError as error:
             note(str(error))
         if settings.control:

@@ -31,6 +31,10 @@ Data = Annotated[Path | None, typer.Option(metavar="DIR", help="Where the tables
 Direct = Annotated[bool, typer.Option("--direct", help="Call the same stages without Prefect.")]
 Workers = Annotated[int | None, typer.Option(metavar="N", help="Start a dask cluster on this machine.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="URL", help="Use a running dask cluster.")]
+Store = Annotated[
+    str | None, typer.Option(metavar="PATH", help="A folder or URL for a large study's work in progress.")
+]
+Memory = Annotated[float | None, typer.Option(metavar="GB", help="Refuse a study that would need more.")]
 
 
 @app.callback(invoke_without_command=True)
@@ -78,6 +82,8 @@ def run(
     direct: Direct = False,
     workers: Workers = None,
     scheduler: Scheduler = None,
+    store: Store = None,
+    memory: Memory = None,
 ) -> None:
     """Build a study's accounts, life table, projection and report, as a Prefect flow."""
     from ..data import load_study
@@ -90,6 +96,9 @@ def run(
         direct=direct,
         workers=workers,
         scheduler=scheduler,
+        store=store,
+        memory=memory,
+        tell=lambda text: print(text, file=sys.stderr),
     )
     _console.print_summary(findings, out)
 
@@ -126,7 +135,7 @@ def simulate(
     folder: NewFolder,
     regions: Annotated[int, typer.Option(metavar="N", help="How many regions.")] = 6,
     seed: Annotated[int, typer.Option(metavar="S", help="The same seed gives the same country.")] = 0,
-    people: Annotated[int, typer.Option(metavar="N", help="How many people at first.")] = 1_000_000,
+    people: Annotated[int | None, typer.Option(metavar="N", help="How many people at first.")] = None,
     flawed: Annotated[bool, typer.Option("--flawed", help="Add undercount, rounding and suppression.")] = False,
 ) -> None:
     """Write a simulated country's tables, its studies and its true accounts."""

@@ -1,20 +1,27 @@
 """The dask client."""
 
 import logging
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
+from threadpoolctl import threadpool_limits
+
+from .. import __version__
+from ..data._work_store import WorkStore, can_reach
 from ..schemas import InputError
+from ..schemas._errors import listing
 
-_PATIENCE = 10
-"""Seconds to wait for a scheduler."""
+_PATIENCE, _WORKERS_PATIENCE = 5, 120
+"""Seconds to wait for a scheduler, and for its first worker."""
 
 
 @contextmanager
-def dask_cluster(workers: int | None, scheduler: str | None) -> Iterator[bool]:
-    """Make a cluster dask's default inside the block, if one is asked for, and say whether one was."""
+def dask_cluster(workers: int | None, scheduler: str | None) -> Iterator[Any]:
+    """Make a cluster dask's default inside the block, if one is asked for, and give its client."""
     if workers is None and scheduler is None:
-        yield False
+        yield None
         return
     if workers is not None and scheduler is not None:
         raise InputError("--workers starts a cluster and --scheduler joins one.\nGive one of them.")
@@ -32,14 +39,52 @@ def dask_cluster(workers: int | None, scheduler: str | None) -> Iterator[bool]:
                 dashboard_address="127.0.0.1:0",
                 scheduler_kwargs={"dashboard": False},
                 silence_logs=logging.CRITICAL,
+                # The run has its own estimate of memory, and workers share what there is unevenly.
+                memory_limit=0,
             )
-            stack.enter_context(Client(stack.enter_context(cluster)))
+            client = stack.enter_context(Client(stack.enter_context(cluster)))
         else:
             try:
-                stack.enter_context(Client(scheduler, timeout=_PATIENCE))
+                client = stack.enter_context(Client(scheduler, timeout=_PATIENCE))
             except (OSError, ValueError) as error:
                 raise InputError(
                     f"--scheduler {scheduler}: no dask scheduler answers there: {error}.\n"
                     "Start one with: dask scheduler. Or use --workers to run on this machine."
                 ) from None
-        yield True
+            _await_workers(client, scheduler)
+        stack.enter_context(warnings.catch_warnings())
+        warnings.filterwarnings("ignore", "Sending large graph")
+        yield client
+
+
+def _await_workers(client: Any, scheduler: str) -> None:
+    try:
+        client.wait_for_workers(1, timeout=_WORKERS_PATIENCE)
+        versions = set(client.run(_version).values())
+    except TimeoutError:
+        raise InputError(
+            f"--scheduler {scheduler}: it has had no worker for {_WORKERS_PATIENCE} seconds.\n"
+            f"Start some with: dask worker {scheduler}"
+        ) from None
+    except (ImportError, AttributeError):
+        versions = {"none"}
+    if versions != {__version__}:
+        raise InputError(
+            f"--scheduler {scheduler}: its workers have popledger {listing(sorted(versions))}, and this is "
+            f"{__version__}.\nInstall the same on all."
+        )
+
+
+def _version() -> str:
+    return __version__
+
+
+def prepare(client: Any, store: WorkStore, stack: ExitStack) -> None:
+    """Make the store, which every worker must see. Tasks share the cores, so BLAS gets one thread."""
+    store.make()
+    stack.enter_context(threadpool_limits(1, "blas"))
+    if client is not None and (blind := [name for name, sees in client.run(can_reach, store.url).items() if not sees]):
+        raise InputError(
+            f"The worker {listing(blind, 2)} cannot reach {store.url}.\nGive --store a folder that all machines "
+            "mount at the same path, or a URL such as s3://bucket/folder."
+        )

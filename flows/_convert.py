@@ -16,8 +16,9 @@ from ..estimation._conversion._forward import MOVES, Method
 from ..estimation._conversion._tables import as_flows, kind_attrs, kind_name, parse_kind
 from ..estimation._study._unknowns import fill_suppressed, spread_not_stated
 from ..schemas import ABROAD, InputError, collect_notices
-from ..schemas._dimensions import PAIR, PLACES, name_cells, not_stated_label, off_diagonal, text_labels
+from ..schemas._dimensions import PAIR, PLACES, name_cells, not_stated_label, text_labels
 from ..schemas._errors import listing
+from ..schemas._flows import off_diagonal
 from ..schemas._notices import note, warn
 from ._console import print_notices
 

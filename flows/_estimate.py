@@ -14,8 +14,9 @@ from ..estimation import Margin, NetMigration, fit_margins
 from ..estimation._age_sums import age_bounds, cover_ages
 from ..estimation._study._unknowns import fill_suppressed, spread_not_stated
 from ..schemas import InputError, collect_notices
-from ..schemas._dimensions import PAIR, PLACES, not_stated_label, off_diagonal, text_labels
+from ..schemas._dimensions import PAIR, PLACES, not_stated_label, text_labels
 from ..schemas._errors import listing, quoted
+from ..schemas._flows import off_diagonal
 from ..schemas._notices import note, warn
 from ._console import print_notices
 

@@ -7,7 +7,7 @@ from math import prod
 import pandas as pd
 import xarray as xr
 
-from ..data._result_tables import to_long
+from ..data._long_tables import to_long
 from ..data._state_files import DEAD
 from ..lifetables import expectancy_by_birth, lifetime_measures
 from ..schemas._dimensions import PAIR, PLACES, name_label, text_labels

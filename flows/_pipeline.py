@@ -1,12 +1,13 @@
 """The stages of a study, in order. Prefect and ``--direct`` both run this."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Protocol, TypeVar
 
 from ..accounts import reconcile
 from ..data import read_sources
-from ..data._result_tables import looks_like_formula
+from ..data._long_tables import looks_like_formula
 from ..data._store import write_result
 from ..estimation import harmonise, harmonise_year
 from ..report._page import render_report
@@ -15,6 +16,7 @@ from ..schemas._errors import quoted
 from ..schemas._notices import note
 from ..schemas._stages import Base, Findings
 from ._analyses import Analyses
+from ._memory import check_memory
 
 Result = TypeVar("Result")
 
@@ -25,21 +27,37 @@ class Stage(Protocol):
     def __call__(self, name: str, work: Callable[[], Result]) -> Result: ...
 
 
-def run_stages(study: Study, out: Path, stage: Stage, *, on_cluster: bool, inputs: Path | None) -> Findings:
+@dataclass(frozen=True)
+class Machine:
+    """What a run has to work with. ``prepare`` readies it for a study whose flows are sparse."""
+
+    on_cluster: bool
+    local_workers: int
+    memory: float | None
+    prepare: Callable[[], None]
+    tell: Callable[[str], None]
+
+
+def run_stages(study: Study, out: Path, stage: Stage, *, machine: Machine, inputs: Path | None) -> Findings:
     with collect_notices() as notices:
         sources = stage("read the tables", lambda: read_sources(study))
+        needed = check_memory(study, sources, machine.local_workers, machine.memory)
+        if (streams := sources._streams) is not None:
+            machine.tell(f"{streams.size:,} regions and {len(streams):,} streams will take about {needed:.1f} GB.")
+            machine.prepare()
         base: Base
         if study.accounts == "none":
             base = stage("harmonise", lambda: harmonise_year(sources, study))
             provenance = base.provenance
         else:
             observed = stage("harmonise", lambda: harmonise(sources, study))
-            if on_cluster:
+            if machine.on_cluster and streams is None:
                 observed = observed.chunk({"sex": 1, "age": 25 // study.step + 5})
             base = stage("reconcile the accounts", lambda: reconcile(observed, study.uncertainty))
             provenance = observed.provenance
 
-        analyses = Analyses(study, sources, base)
+        smooth = streams is not None if study.smooth_rates is None else study.smooth_rates
+        analyses = Analyses(study, sources, replace(base, smooth_rates=smooth))
         for name, work in analyses.stages():
             stage(name, work)
         if formulas := list(filter(looks_like_formula, base.population["region"].values)):

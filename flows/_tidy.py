@@ -10,12 +10,12 @@ from typing import Any
 import pandas as pd
 
 from ..data._lone_tables import COLUMNS, lone_request
+from ..data._long_tables import write_csv
 from ..data._reader._columns import NoCountError
 from ..data._reader._cube import with_numbers
 from ..data._reader._fetch import locate
 from ..data._reader._guess import guess_layout
 from ..data._reader._plain import Plain, read_plain
-from ..data._result_tables import write_csv
 from ..data._study_file import table_from_keys
 from ..schemas import InputError, collect_notices
 from ..schemas._ages import age_label

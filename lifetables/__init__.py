@@ -14,7 +14,7 @@ from ._levels import (
     net_reproduction,
     retention_levels,
 )
-from ._life_table import build_life_table
+from ._life_table import build_life_table, life_expectancy
 from ._lifetime import lifetime_measures
 from ._structure import age_structure, regional_disparity
 
@@ -25,6 +25,7 @@ __all__ = [
     "expected_moves",
     "gross_migraproduction",
     "gross_reproduction",
+    "life_expectancy",
     "life_table_from_probabilities",
     "life_table_from_rates",
     "life_table_from_survivorship",

@@ -95,6 +95,10 @@ def regression_to_mean(table: xr.Dataset, single: xr.Dataset) -> xr.DataArray:
     mixed = LIFE_TABLE.validate(table, "table")["expectancy"].sum("destination").rename(origin="region")
     alone = cube_schema("age", *REGION).validate(single["expectancy"], "single")
     alone = match_labels(alone, {str(dim): mixed[dim].values for dim in mixed.dims}, "single")
+    return slope_on_single(mixed, alone)
+
+
+def slope_on_single(mixed: xr.DataArray, alone: xr.DataArray) -> xr.DataArray:
     mixed, alone = (
         years.isel(age=0, drop=True) - years.isel(age=0, drop=True).mean("region") for years in (mixed, alone)
     )

@@ -6,7 +6,8 @@ import xarray as xr
 from ..schemas import InputError
 from ..schemas._blocks import map_blocks
 from ..schemas._cubes import cube_schema
-from ..schemas._dimensions import PAIR, Matrix, match_labels, name_cells, off_diagonal, place_labels
+from ..schemas._dimensions import PAIR, Matrix, match_labels, name_cells, place_labels
+from ..schemas._flows import off_diagonal
 from ..schemas._notices import note
 from ._intervals import linear_years
 from ._table import PersonYears, Radix, births_of, check_choice, complete_table, refuse_endless_life, with_person_years
@@ -63,7 +64,7 @@ def life_table_from_probabilities(
 
 def proportions(cube: xr.DataArray, name: str, **kind: str) -> xr.DataArray:
     """Matrices by age whose rows sum to 1 at most, in order. A row that rounding took over 1 is scaled back."""
-    cube = cube_schema("age", *PAIR, unknown=False, only=False, **kind).validate(cube, name).sortby("age")
+    cube = cube_schema("age", *PAIR, unknown=False, only=False, sparse=False, **kind).validate(cube, name).sortby("age")
     cube = match_labels(cube.drop_vars("age_end", errors="ignore"), place_labels(cube["origin"].values), name)
     total = cube.sum("destination")
     if (over := total > 1 + _PRINTED).any():

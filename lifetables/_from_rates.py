@@ -9,7 +9,8 @@ from ..schemas import InputError
 from ..schemas._ages import INFANT_SHARE
 from ..schemas._blocks import map_blocks
 from ..schemas._cubes import cube_schema
-from ..schemas._dimensions import PAIR, REGION, Array, Vector, match_labels, name_cells, off_diagonal, place_labels
+from ..schemas._dimensions import PAIR, REGION, Array, Vector, match_labels, name_cells, place_labels
+from ..schemas._flows import off_diagonal
 from ._curves import in_substeps, iterate_cubic
 from ._intervals import (
     Estimator,
@@ -134,7 +135,7 @@ def _check_options(method: str, person_years: str | None, substeps: int, infant_
 
 def event_rates(rate: xr.DataArray, name: str, places: tuple[str, ...], **kind: str) -> xr.DataArray:
     """Refuse anything but rates by age at the event."""
-    cube_schema("age", *places, unknown=False, only=False, **kind).validate(rate, name)
+    cube_schema("age", *places, unknown=False, only=False, sparse=False, **kind).validate(rate, name)
     if rate.attrs.get("age_at", "event") != "event":
         raise InputError(f"{name}: is by cohort. A life table needs rates by age at the event.")
     return rate.drop_vars("age_end", errors="ignore")

@@ -9,8 +9,9 @@ import xarray as xr
 
 from ..schemas import InputError
 from ..schemas._ages import OLDEST
-from ..schemas._dimensions import PAIR, PLACES, Vector, Whole, declare, departures, name_cells, ratio, text_labels
+from ..schemas._dimensions import PAIR, PLACES, Vector, Whole, declare, name_cells, ratio, text_labels
 from ..schemas._errors import listing, quoted
+from ..schemas._flows import departures
 from ..schemas._notices import note, warn
 from ._dates import FORMS, as_years
 from ._spells import DIED, Spells, factorised, to_spells

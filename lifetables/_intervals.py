@@ -8,11 +8,12 @@ from typing import TypeAlias
 
 import numpy as np
 from scipy.linalg import expm
-from scipy.special import exprel, hyp1f1
+from scipy.special import exprel
 
 from ..accounts._minor_flows import share_dying
 from ..schemas._ages import INFANT_AGE
 from ..schemas._dimensions import Array, Matrix, Vector, divide
+from ..schemas._streams import identity_like
 
 Width: TypeAlias = float | Vector
 Estimator: TypeAlias = Callable[[Matrix, Width], tuple[Matrix, Matrix]]
@@ -90,10 +91,18 @@ def transition_interval(death_rate: Vector, conditional: Matrix, width: Width) -
 
     Migrants leave at an even pace, and face the mean of the death rates of their origin and destination.
     """
-    hazard = per_matrix(width) * (death_rate[..., :, None] + death_rate[..., None, :]) / 2
-    late = hyp1f1(2, 3, -hazard) / 2  # the integral of s·exp(−hazard·s) from 0 to 1
-    early = exprel(-np.diagonal(hazard, 0, -2, -1)) - np.diagonal(late, 0, -2, -1)
-    return conditional * np.exp(-hazard), per_matrix(width) * (conditional * late + diagonal(early))
+    width = width if np.ndim(width) == 0 else per_matrix(width)
+    hazard = width * (np.zeros_like(conditional) + death_rate[..., :, None] + death_rate[..., None, :]) / 2
+    own = width * death_rate[..., None, :]
+    late, early = _late(hazard), exprel(-own) - _late(own)
+    return conditional * np.exp(-hazard), width * (conditional * late + identity_like(conditional) * early)
+
+
+def _late(hazard: Array) -> Array:
+    """The integral of s·exp(−hazard·s) from 0 to 1. Its closed form cancels where the hazard is small."""
+    large = np.maximum(hazard, 1e-3)
+    series = 1 / 2 - hazard * (1 / 3 - hazard * (1 / 8 - hazard / 30))
+    return np.where(hazard < 1e-3, series, (-np.expm1(-large) - large * np.exp(-large)) / large**2)
 
 
 def early_deaths(death_rate: Array, ages: Vector, infant_share: float | None) -> tuple[Array, Array]:
@@ -108,7 +117,7 @@ def early_deaths(death_rate: Array, ages: Vector, infant_share: float | None) ->
         infants = infant_share if width > 1 else 1.0
         mean_age = infants * INFANT_AGE + (1 - infants) * (1 + 0.4 * (width - 1))
         hazard = width * death_rate[0]
-        at_constant_rate = width * divide(hyp1f1(2, 3, -hazard) / 2, exprel(-hazard))
+        at_constant_rate = width * divide(_late(hazard), exprel(-hazard))
         dying = hazard / (1 + (width - mean_age) * death_rate[0])
         # At extreme rates a constant hazard already kills sooner than that, and is kept.
         sooner = mean_age < at_constant_rate

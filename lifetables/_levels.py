@@ -4,7 +4,8 @@ import numpy as np
 import xarray as xr
 
 from ..schemas._blocks import map_blocks
-from ..schemas._dimensions import PAIR, REGION, declare, match_labels, off_diagonal, on_diagonal, place_labels
+from ..schemas._dimensions import PAIR, REGION, declare, match_labels, place_labels
+from ..schemas._flows import off_diagonal, on_diagonal
 from ._from_rates import event_rates
 from ._table import BY_AGE, LIFE_TABLE, MATRICES, ahead
 

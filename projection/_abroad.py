@@ -6,7 +6,8 @@ import xarray as xr
 from ..accounts._age_rates import mothers
 from ..accounts._minor_flows import share_dying
 from ..schemas import ABROAD, InputError
-from ..schemas._dimensions import PAIR, as_diagonal, departures, name_cells, ratio, text_labels
+from ..schemas._dimensions import name_cells, ratio
+from ..schemas._flows import as_diagonal, at_origin, bordered, departures, one_end, with_place
 from ..schemas._projection_settings import Abroad
 from ._basis import Basis
 from ._step import follow_cohorts, streams
@@ -37,10 +38,9 @@ def _closed(rates: xr.Dataset) -> xr.Dataset:
     gone = staying < 1e-9
     # Where everybody emigrated, they would have stayed in their region and survived as others do.
     others = ratio(departures(rates["survivorship"]).sum("region"), staying.sum("region"), 1.0).clip(max=1.0)
+    scale = at_origin(ratio(xr.ones_like(staying), staying).where(~gone, 0.0), rates)
     shares = {
-        name: ratio(rates[name], staying.rename(region="origin")).where(
-            ~gone.rename(region="origin"), as_diagonal(gone * level)
-        )
+        name: rates[name] * scale + as_diagonal(gone * level, rates)
         for name, level in (("survivorship", others), ("death_share", 1 - others))
     }
     nobody = xr.zeros_like(staying)
@@ -49,19 +49,7 @@ def _closed(rates: xr.Dataset) -> xr.Dataset:
 
 def stock_with_abroad(stock: xr.DataArray, size: float | None) -> xr.DataArray:
     """Abroad has ``size`` people, of the country's sexes and ages."""
-    return _appended(stock, stock.sum("region") * (size or 0.0) / stock.sum(), "region")
-
-
-def _appended(cube: xr.DataArray, abroad: xr.DataArray, dim: str) -> xr.DataArray:
-    cube, abroad = xr.broadcast(cube, abroad.expand_dims({dim: text_labels([ABROAD])}), exclude=[dim])
-    return xr.concat([cube, abroad], dim)
-
-
-def _bordered(
-    inside: xr.DataArray, leaving: xr.DataArray, entering: xr.DataArray, corner: xr.DataArray
-) -> xr.DataArray:
-    rows = _appended(inside, leaving.rename(region="origin"), "destination")
-    return _appended(rows, _appended(entering.rename(region="destination"), corner, "destination"), "origin")
+    return with_place(stock, stock.sum("region") * (size or 0.0) / stock.sum())
 
 
 def _with_abroad(rates: xr.Dataset, basis: Basis, size: float | None) -> xr.Dataset:
@@ -78,14 +66,14 @@ def _with_abroad(rates: xr.Dataset, basis: Basis, size: float | None) -> xr.Data
             f"abroad_population = {size:g} leaves too few abroad for the immigrants at {name_cells(too_few)}.\n"
             "Raise it, or treat abroad in another way."
         )
-    nobody = xr.zeros_like(_appended(arrivals, people, "region"))
+    nobody = xr.zeros_like(with_place(arrivals, people))
     fertility = rates["fertility_rate"]
-    variables = {"fertility_rate": _appended(fertility, national(fertility, mothers(basis.stock)), "region")}
+    variables = {"fertility_rate": with_place(fertility, national(fertility, mothers(basis.stock)))}
     if rates.attrs["concept"] == "movement":
         entering = ratio(arrivals, people * rates.attrs["interval"])
         variables |= {
-            "migration_rate": _bordered(rates["migration_rate"], rates["emigration_rate"], entering, 0 * people),
-            "death_rate": _appended(rates["death_rate"], national(rates["death_rate"]), "region"),
+            "migration_rate": bordered(rates["migration_rate"], rates["emigration_rate"], entering, 0 * people),
+            "death_rate": with_place(rates["death_rate"], national(rates["death_rate"])),
             "emigration_rate": nobody,
         }
     else:
@@ -96,20 +84,18 @@ def _with_abroad(rates: xr.Dataset, basis: Basis, size: float | None) -> xr.Data
             ("survivorship", rates["immigrants"], 1 - on_the_way, 1 - dying),
             ("death_share", rates["immigrant_deaths"], on_the_way, dying),
         ):
-            variables[name] = _bordered(
+            variables[name] = bordered(
                 rates[name], rates["emigration_share"] * moved, ratio(entering, people), staying * stayed
             )
         variables |= {"emigration_share": nobody, "immigrant_deaths": nobody}
-    return xr.Dataset(variables | {"immigrants": nobody}, attrs=rates.attrs).transpose(..., "region", *PAIR)
+    return xr.Dataset(variables | {"immigrants": nobody}, attrs=rates.attrs)
 
 
 def without_abroad(balance: xr.Dataset, step: xr.Dataset, rates: xr.Dataset) -> xr.Dataset:
     """The balance of the country's regions, with the flows from and to the region abroad in their own columns."""
     moving, at_risk = streams(rates), step["at_risk"]
-    emigration = at_risk * moving.sel(destination=ABROAD, drop=True).rename(origin="region")
-    immigration = at_risk.sel(region=ABROAD, drop=True) * moving.sel(origin=ABROAD, drop=True).rename(
-        destination="region"
-    )
+    emigration = at_risk * one_end(moving, "destination", ABROAD)
+    immigration = at_risk.sel(region=ABROAD, drop=True) * one_end(moving, "origin", ABROAD)
     return balance.assign(
         immigration=immigration,
         emigration=emigration,

@@ -59,7 +59,7 @@ def score_bases(rates_of: Bases, later: xr.DataArray | None) -> xr.DataArray:
         before, launch = (accounts.population.sel(year=year, drop=True) for year in (base - step, base))
         # The study's own projection says where rates were borrowed.
         with collect_notices():
-            rates = rates_of.make([base - step]).rates
+            rates = rates_of.make([base - step]).rates.persist()
         paths = {"popledger": _at_rates(launch, rates), "hamilton-perry": _by_ratios(before, launch)}
         for model, path in paths.items():
             for year, projected in zip(range(base + step, last + 1, step), path, strict=False):

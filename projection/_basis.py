@@ -11,7 +11,8 @@ from ..accounts._age_rates import fertility_rates
 from ..lifetables import build_life_table
 from ..schemas import Accounts, SingleYear
 from ..schemas._ages import grow_older
-from ..schemas._dimensions import as_diagonal, declare, departures, ratio
+from ..schemas._dimensions import declare, ratio
+from ..schemas._flows import as_diagonal, departures
 from ..schemas._projection_settings import OpenGroup, ProjectionSettings
 from ..schemas._stages import Base, last_stock
 from ._models import life_table_survival
@@ -77,7 +78,7 @@ def _life_table_rates(
         "emigration_share": 1 - staying,
         "immigrants": arrivals * (1 - dying / 2),
         "immigrant_deaths": arrivals * dying / 2,
-        "fertility_rate": fertility_rates(year.events["births"], year.population, inherited),
+        "fertility_rate": fertility_rates(year.events["births"], year.population, inherited, year.smooth_rates),
     }
     return declare(
         xr.Dataset(rates),

@@ -6,8 +6,9 @@ import numpy as np
 import xarray as xr
 
 from ..schemas import Change, InputError
-from ..schemas._dimensions import as_diagonal, departures, off_diagonal, ratio
+from ..schemas._dimensions import PAIR, ratio
 from ..schemas._errors import did_you_mean, listing
+from ..schemas._flows import as_diagonal, at_destination, at_origin, departures, off_diagonal
 
 _MOVEMENT = {
     "fertility": "fertility_rate",
@@ -52,13 +53,17 @@ def _chosen(change: Change, rates: xr.Dataset) -> xr.DataArray:
     chosen = (ages >= youngest) & (ages <= oldest)
     wanted = {dim: getattr(change, dim) for dim in ("region", "origin", "destination", "sex")} | change.stratum
     for dim, labels in wanted.items():
-        known = rates[dim].values.tolist() if dim in rates.dims else []
+        own = "region" if dim in PAIR else dim
+        known = rates[own].values.tolist() if own in rates.dims else []
         if unknown := [label for label in labels if label not in known]:
             raise InputError(
                 f'A change to {change.component} names the {dim} "{unknown[0]}", which the study does not have.'
                 f"{did_you_mean(unknown[0], known)}\nCorrect it."
             )
-        chosen = chosen & rates[dim].isin(labels) if labels else chosen
+        if labels:
+            named = rates[own].isin(labels)
+            ends = {"origin": at_origin, "destination": at_destination}
+            chosen = chosen & (ends[dim](named.broadcast_like(ages), rates) if dim in ends else named)
     return chosen
 
 
@@ -74,17 +79,17 @@ def _changed_shares(rates: xr.Dataset, factors: dict[str, xr.DataArray]) -> xr.D
     )
     emigrating = _with_hazard(rates["emigration_share"], emigration)
     reaching = rates["survivorship"] + rates["death_share"]
-    in_country = reaching.sum("destination")
+    in_country = departures(reaching)
     dying = ratio(rates["death_share"], reaching)
     # A stream that nobody took has no deaths of its own, and neither has a row of stayers who all left.
-    dying = dying.where(reaching > 0, ratio(rates["death_share"].sum("destination"), in_country))
-    dying = _with_hazard(dying, mortality.rename(region="destination") if "region" in mortality.dims else mortality)
+    dying = dying.where(reaching > 0, at_origin(ratio(departures(rates["death_share"]), in_country), rates))
+    dying = _with_hazard(dying, at_destination(mortality, rates))
 
-    moving = off_diagonal(ratio(reaching, in_country))
-    leaving, wanted = departures(moving), moving * migration
-    leaving = _with_hazard(leaving, ratio(departures(wanted), leaving)).rename(region="origin")
-    shares = leaving * ratio(wanted, wanted.sum("destination")) + as_diagonal(1 - leaving.rename(origin="region"))
-    reaching = shares * (in_country + (rates["emigration_share"] - emigrating).rename(region="origin")).clip(min=0.0)
+    moving = off_diagonal(reaching) * at_origin(ratio(xr.ones_like(in_country), in_country), rates)
+    leaving, wanted = departures(moving), departures(moving * migration)
+    leaving = _with_hazard(leaving, ratio(wanted, leaving))
+    shares = moving * migration * at_origin(ratio(leaving, wanted), rates) + as_diagonal(1 - leaving, rates)
+    reaching = shares * at_origin((in_country + rates["emigration_share"] - emigrating).clip(min=0.0), rates)
 
     arrivals = rates["immigrants"] + rates["immigrant_deaths"]
     arrivals_dying = _with_hazard(ratio(rates["immigrant_deaths"], arrivals), mortality)

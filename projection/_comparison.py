@@ -6,7 +6,8 @@ import xarray as xr
 
 from ..accounts._age_rates import mothers
 from ..lifetables import single_region_tables
-from ..schemas._dimensions import as_diagonal, declare, departures, ratio, text_labels
+from ..schemas._dimensions import declare, ratio, text_labels
+from ..schemas._flows import as_diagonal, departures
 from ..schemas._projection_settings import Model
 from . import _models
 from ._basis import Basis

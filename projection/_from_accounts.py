@@ -11,9 +11,11 @@ from ..lifetables._table import check_choice
 from ..schemas import Accounts, InputError, SingleYear
 from ..schemas._ages import of_older_cohort
 from ..schemas._blocks import map_blocks
-from ..schemas._dimensions import PAIR, Array, Matrix, Vector, departures, strata_of
+from ..schemas._dimensions import PAIR, Array, Matrix, Vector, strata_of
 from ..schemas._errors import listing
+from ..schemas._flows import departures
 from ..schemas._projection_settings import Abroad
+from ..schemas._streams import STREAM
 from ._abroad import treat_abroad
 from ._basis import Bases, Basis
 from ._models import with_births
@@ -50,6 +52,8 @@ def operator_from_accounts(
 def operator_of(basis: Basis, abroad: Abroad, size: float | None) -> GrowthOperator:
     rates = treat_abroad(basis.rates, basis, abroad, size)
     step = rates.attrs["interval"]
+    if STREAM in rates.dims:
+        raise InputError("accounts: their flows are sparse, and an operator is dense. Build them with sparse = false.")
     if rates.attrs["concept"] == "transition":
         cohorts, entering, immigrants = rates["survivorship"], rates["survivorship"], rates["immigrants"]
         emigration = rates["emigration_share"]

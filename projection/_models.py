@@ -17,16 +17,14 @@ from ..schemas._dimensions import (
     REGION,
     Array,
     Matrix,
-    as_diagonal,
     match_labels,
     name_cells,
-    off_diagonal,
-    on_diagonal,
     place_labels,
     ratio,
     text_labels,
 )
 from ..schemas._errors import listing
+from ..schemas._flows import as_diagonal, off_diagonal, on_diagonal
 from ..schemas._projection_settings import OpenGroup
 from ._operator import BLOCKS, GrowthOperator
 

@@ -6,6 +6,7 @@ from typing import TypeAlias
 import xarray as xr
 
 from ..schemas import ABROAD, Accounts, InputError, ProjectionSettings, Scenario, SingleYear
+from ..schemas._blocks import kept
 from ..schemas._cubes import (
     CubeSchema,
     cube_schema,
@@ -30,6 +31,7 @@ from ._totals import constrained, targets_by_year
 
 Totals: TypeAlias = Mapping[str, xr.DataArray | Sequence[xr.DataArray]]
 
+_LARGE = 200_000
 _RATES = {
     "movement": ("fertility_rate", "immigrants", "migration_rate", "death_rate", "emigration_rate"),
     "transition": ("fertility_rate", "immigrants", "survivorship"),
@@ -63,7 +65,7 @@ def project(
 
 def stocks_of(balance: xr.Dataset, base: Base) -> xr.DataArray:
     year, stock = last_stock(base)
-    later = balance["end"].assign_coords(year=balance["year"] + base.step)
+    later = balance["end"].compute().assign_coords(year=balance["year"] + base.step)
     first = stock.expand_dims(year=[year]).broadcast_like(later.isel(year=0, drop=True))
     return declare(xr.concat([first, later], "year").rename(None))
 
@@ -109,7 +111,8 @@ def run_scenarios(bases: Bases, settings: ProjectionSettings, totals: Totals) ->
         scenario=text_labels(list(scenarios)), year=list(years[:-1])
     )
     kind = {"concept": basis.rates.attrs["concept"], "interval": accounts.step, "age_at": "end"}
-    return BALANCE.verify(declare(balance, **kind), "the projection")
+    balance = declare(balance, **kind)
+    return balance if balance.chunks else BALANCE.verify(balance, "the projection")
 
 
 def _steps(basis: Basis, scenario: Scenario, targets: Sequence[xr.DataArray], years: range) -> Iterator[xr.Dataset]:
@@ -119,6 +122,7 @@ def _steps(basis: Basis, scenario: Scenario, targets: Sequence[xr.DataArray], ye
     for year in years[:-1]:
         if varies or year == years[0]:
             assumed = treat_abroad(changed(basis.rates, scenario.change, years[0], year), basis, scenario.abroad, size)
+            assumed = assumed.persist()
         rates = with_own_open_group(assumed, stock)
         step = take_step(stock, rates)
         if "unmet" in step and not limited and (limited := bool((step["unmet"] > 1e-6).any())):
@@ -133,7 +137,12 @@ def _steps(basis: Basis, scenario: Scenario, targets: Sequence[xr.DataArray], ye
             end = constrained(balance["end"], targets, year + years.step)
             balance = balance.assign(unexplained=balance["unexplained"] + (end - balance["end"]), end=end)
             stock = xr.concat([end, stock.sel(region=[ABROAD])], "region") if has_abroad else end
-        yield balance
+        # A large projection is checked and put away step by step.
+        yield (
+            kept(BALANCE.verify(balance.expand_dims(year=[year]), "the projection"), whole=True)
+            if stock.size > _LARGE
+            else balance.expand_dims(year=[year])
+        )
 
 
 def advance(population: xr.DataArray, rates: xr.Dataset, *, unexplained: xr.DataArray | None = None) -> xr.DataArray:

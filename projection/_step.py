@@ -7,19 +7,8 @@ from ..accounts._age_rates import mothers
 from ..accounts._path import follow_path
 from ..schemas._ages import grow_older
 from ..schemas._blocks import map_blocks
-from ..schemas._dimensions import (
-    REGION,
-    SIGNS,
-    Array,
-    Matrix,
-    Vector,
-    as_diagonal,
-    closure_gap,
-    departures,
-    off_diagonal,
-    ratio,
-    strata_of,
-)
+from ..schemas._dimensions import REGION, SIGNS, Array, Matrix, Vector, closure_gap, ratio, strata_of
+from ..schemas._flows import as_diagonal, departures, off_diagonal
 
 
 def carried(people: xr.DataArray, matrix: xr.DataArray) -> xr.DataArray:
@@ -42,21 +31,25 @@ def take_step(population: xr.DataArray, rates: xr.Dataset, unexplained: xr.DataA
 
 
 def follow_cohorts(start: xr.DataArray, births: xr.DataArray, rates: xr.Dataset) -> xr.Dataset:
-    """Each cohort's ``start``, ``births`` and ``end``, and the people ``at_risk`` of its rates.
+    """Each cohort's ``start``, ``births`` and ``end``, the people ``at_risk`` of its rates, and what befalls them.
 
     ``net`` is what rates of net international migration add, and ``unmet`` the net emigrants that it does not have.
     """
+    outputs = dict.fromkeys(("end", "at_risk", "deaths", "in_migration", "out_migration"), REGION)
     if rates.attrs["concept"] == "transition":
-        at_risk = start + births
-        end = carried(at_risk, rates["survivorship"]) + rates["immigrants"]
-    else:
-        inflow, loss_rate = births + rates["immigrants"], rates["death_rate"] + rates["emigration_rate"]
-        outputs = {"end": REGION, "mean": REGION}
-        path = map_blocks(
-            _path, start, inflow, rates["migration_rate"], loss_rate, outputs=outputs, step=rates.attrs["interval"]
+        dying = rates.get("death_share", rates["survivorship"] * 0)
+        step = map_blocks(
+            _shared_out, start + births, rates["immigrants"], rates["survivorship"], dying, outputs=outputs
         )
-        end, at_risk = path["end"], path["mean"]
-    step = xr.Dataset({"start": start, "births": births, "at_risk": at_risk, "end": end})
+    else:
+        inputs = (
+            start,
+            births + rates["immigrants"],
+            *(rates[name] for name in ("migration_rate", "death_rate", "emigration_rate")),
+        )
+        step = map_blocks(_path, *inputs, outputs=outputs, step=rates.attrs["interval"])
+    step = step.assign(start=start, births=births)
+    end = step["end"]
     if "net_count" not in rates:
         return step
     wanted = rates["net_count"] + rates["net_rate"] * end
@@ -64,8 +57,24 @@ def follow_cohorts(start: xr.DataArray, births: xr.DataArray, rates: xr.Dataset)
     return step.assign(end=end + net, net=net, unmet=net - wanted)
 
 
-def _path(start: Vector, inflow: Vector, migration_rate: Matrix, loss_rate: Vector, *, step: int) -> tuple[Array, ...]:
-    return follow_path(start, inflow, step * migration_rate, step * loss_rate)
+def _shared_out(people: Vector, immigrants: Vector, surviving: Matrix, dying: Matrix) -> tuple[Array, ...]:
+    survivors, deaths, staying = people @ surviving, people @ dying, surviving.diagonal() + dying.diagonal()
+    leaving = surviving.sum(axis=1) + dying.sum(axis=1) - staying
+    return (
+        survivors + immigrants,
+        people,
+        deaths,
+        np.maximum(survivors + deaths - people * staying, 0.0),
+        people * np.maximum(leaving, 0.0),
+    )
+
+
+def _path(
+    start: Vector, inflow: Vector, moves: Matrix, deaths: Vector, emigration: Vector, *, step: int
+) -> tuple[Array, ...]:
+    end, mean = follow_path(start, inflow, moves, step * (deaths + emigration), step)
+    years = step * mean
+    return end, mean, years * deaths, years @ moves, years * (moves @ np.ones(len(start)))
 
 
 def streams(rates: xr.Dataset) -> xr.DataArray:
@@ -77,28 +86,15 @@ def streams(rates: xr.Dataset) -> xr.DataArray:
 
 def components(step: xr.Dataset, rates: xr.Dataset) -> xr.Dataset:
     """The balance of a step. It closes, with the open group of a life table as the only unexplained change."""
-    at_risk, moving = step["at_risk"], streams(rates)
+    at_risk, deaths = step["at_risk"], step["deaths"]
     if rates.attrs["concept"] == "transition":
-        deaths = carried(at_risk, rates["death_share"]) + rates["immigrant_deaths"]
+        deaths = deaths + rates["immigrant_deaths"]
         immigration, emigration = rates["immigrants"] + rates["immigrant_deaths"], at_risk * rates["emigration_share"]
     else:
-        years = at_risk * rates.attrs["interval"]
-        deaths, immigration, emigration = (
-            years * rates["death_rate"],
-            rates["immigrants"],
-            years * rates["emigration_rate"],
-        )
+        immigration, emigration = rates["immigrants"], at_risk * rates.attrs["interval"] * rates["emigration_rate"]
     if "net" in step:
         immigration, emigration = step["net"].clip(min=0.0), (-step["net"]).clip(min=0.0)
-    balance = step[["start", "births", "end"]].assign(
-        deaths=deaths,
-        in_migration=carried(at_risk, moving),
-        out_migration=at_risk * departures(moving),
-        immigration=immigration,
-        emigration=emigration,
-        unexplained=0.0,
-    )
-    balance = balance.compute()
+    balance = step.assign(deaths=deaths, immigration=immigration, emigration=emigration, unexplained=0.0).compute()
     gap = closure_gap(balance)
     size = 1 + balance["start"] + balance["end"]
     # What rounding leaves is no unexplained change, unless it is too much for the balance to close.

@@ -83,10 +83,13 @@ def largest_gaps(accounts: Accounts, count: int = 10) -> pd.DataFrame:
 
 def life_by_birthplace(findings: Findings) -> xr.Dataset:
     """Life expectancy at birth, and the share of it that is lived in the region of birth."""
-    years = findings.life_table["expectancy"].sel(age=0, drop=True)
-    at_home = years.where(years["origin"] == years["destination"], 0.0).sum("destination")
-    total = years.sum("destination")
-    return xr.Dataset({"years": total, "at_home": at_home / total}).rename(origin="region")
+    values = findings.cubes["indicators"]["value"].sel(sex=findings.base.population["sex"].values)
+    return xr.Dataset(
+        {
+            name: values.sel(indicator=key, drop=True)
+            for name, key in (("years", "life_expectancy"), ("at_home", "retention"))
+        }
+    )
 
 
 def regional_totals(findings: Findings) -> xr.DataArray:

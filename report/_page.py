@@ -10,7 +10,7 @@ from markupsafe import Markup
 from matplotlib.axes import Axes
 
 from .. import __version__
-from ..data._result_tables import analysis_table
+from ..data._result_tables import table_pieces
 from ..schemas._dimensions import ratio
 from ..schemas._provenance import conversions_table
 from ..schemas._stages import Findings
@@ -89,7 +89,7 @@ def render_report(findings: Findings) -> str:
         gaps=_figures.largest_gaps(accounts) if accounts and "gaps" in charts else None,
         life=life,
         life_periods=study.life_table.periods or [study.end - study.step],
-        disparity=analysis_table("disparity", findings.cubes["disparity"]),
+        disparity=next(table_pieces("disparity", findings.cubes["disparity"])),
         scenarios=None
         if findings.projection is None
         else findings.projection.isel(year=-1).sum(["sex", "age", "region"]).to_series(),

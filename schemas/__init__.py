@@ -2,6 +2,7 @@
 
 from ._dimensions import ABROAD
 from ._errors import InputError
+from ._flows import dense_flows
 from ._notices import Notice, PopledgerWarning, collect_notices
 from ._projection_settings import Change, ProjectionSettings, Scenario
 from ._settings import Uncertainty
@@ -23,4 +24,5 @@ __all__ = [
     "Study",
     "Uncertainty",
     "collect_notices",
+    "dense_flows",
 ]

@@ -14,8 +14,9 @@ import xarray as xr
 from pandera.config import ValidationDepth, config_context
 from pandera.errors import SchemaErrors
 
-from ._dimensions import PLACES, Labelled, name_cells
+from ._dimensions import PAIR, PLACES, Labelled, name_cells
 from ._errors import InputError, listing
+from ._streams import STREAM
 
 Rule: TypeAlias = Callable[[Any], str | None]
 """Says what is wrong with a cube, or returns ``None``."""
@@ -72,11 +73,15 @@ def _holds(rule: Rule) -> Callable[[Any], bool]:
     return lambda cube: rule(cube) is None
 
 
-def has_dims(dims: Collection[str], *, only: bool = False) -> Rule:
+def has_dims(dims: Collection[str], *, only: bool = False, sparse: bool = False) -> Rule:
+    """With ``sparse``, streams may stand for origins and destinations."""
+
     def rule(cube: xr.DataArray) -> str | None:
-        if missing := [dim for dim in dims if dim not in cube.dims]:
-            return f"lacks the dimension {listing(missing)}; it has {listing(cube.dims, 9) or 'none'}."
-        if only and (extra := [dim for dim in cube.dims if dim not in dims]):
+        found = [end for dim in cube.dims for end in (PAIR if sparse and dim == STREAM else [dim])]
+        if missing := [dim for dim in dims if dim not in found]:
+            hint = " Sparse flows need popledger.schemas.dense_flows here." * (STREAM in found)
+            return f"lacks the dimension {listing(missing)}; it has {listing(cube.dims, 9) or 'none'}.{hint}"
+        if only and (extra := [dim for dim in found if dim not in dims]):
             return f"has the dimension {listing(extra)}, which is not expected. Select or sum it first."
         return None
 
@@ -139,7 +144,12 @@ def in_range(*, unknown: bool = False, signed: bool = False) -> tuple[Rule, ...]
     def rule(cube: xr.DataArray) -> str | None:
         # Two reductions clear nearly every cube, without a mask of its size.
         values = cube.data
-        if not values.size or (np.isfinite(values.sum()) and (signed or values.min() >= 0)):
+        if not values.size:
+            return None
+        total, least = np.asarray(np.stack([values.sum(), values.min()]))
+        if np.isfinite(total) and (signed or least >= 0):
+            return None
+        if unknown and (signed or not (values < 0).any()) and not np.isinf(values).any():
             return None
         return next(filter(None, (fault(cube) for fault in faults)), None)
 
@@ -155,6 +165,8 @@ def of_variable(name: str, rules: Iterable[Rule]) -> tuple[Rule, ...]:
     return tuple(map(of, rules))
 
 
-def cube_schema(*dims: str, unknown: bool = False, only: bool = False, **kind: object) -> CubeSchema:
+def cube_schema(
+    *dims: str, unknown: bool = False, only: bool = False, sparse: bool = False, **kind: object
+) -> CubeSchema:
     """The schema of finite counts or rates that are not negative, with the attributes ``kind``."""
-    return CubeSchema((has_dims(dims, only=only), is_labelled, is_kind(kind)), in_range(unknown=unknown))
+    return CubeSchema((has_dims(dims, only=only, sparse=sparse), is_labelled, is_kind(kind)), in_range(unknown=unknown))

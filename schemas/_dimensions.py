@@ -8,6 +8,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ._errors import InputError, listing, quoted
+from ._streams import STREAM, StreamMatrix, streams_of
 
 Array: TypeAlias = NDArray[np.float64]
 Vector: TypeAlias = Array
@@ -30,7 +31,7 @@ REGION = ("region",)
 PAIR = ("origin", "destination")
 PLACES = REGION + PAIR
 COHORT = ("year", "sex", "age")
-ORDER = ("scenario", *COHORT, "triangle", "region", "origin", "outcome", "destination")
+ORDER = ("scenario", *COHORT, "triangle", "region", "origin", "outcome", "destination", STREAM)
 
 SIGNS = {
     "start": 1,
@@ -91,34 +92,9 @@ def place_labels(regions: object) -> dict[str, object]:
     return dict.fromkeys(PLACES, regions)
 
 
-def off_diagonal(flows: xr.DataArray) -> xr.DataArray:
-    """The flows between different regions, with zero on the diagonal."""
-    return flows.where(flows["origin"] != flows["destination"], 0.0)
-
-
-def on_diagonal(flows: xr.DataArray) -> xr.DataArray:
-    """The cells whose origin is their destination, by ``region``."""
-    regions = xr.DataArray(flows["origin"].values, dims="region")
-    return flows.sel(origin=regions, destination=regions).drop_vars(PAIR).assign_coords(region=regions.values)
-
-
-def as_diagonal(values: xr.DataArray) -> xr.DataArray:
-    """Matrices with a figure of each ``region`` on their diagonal."""
-    regions = values["region"].values
-    return values.rename(region="origin") * xr.DataArray(np.eye(len(regions)), dict.fromkeys(PAIR, regions), PAIR)
-
-
 def strata_of(cube: xr.DataArray | xr.Dataset) -> list[str]:
     """The dimensions that are not popledger's own, such as birthplace."""
     return [str(dim) for dim in cube.dims if dim not in ORDER]
-
-
-def departures(flows: xr.DataArray) -> xr.DataArray:
-    return flows.sum("destination", skipna=False).rename(origin="region")
-
-
-def arrivals(flows: xr.DataArray) -> xr.DataArray:
-    return flows.sum("origin", skipna=False).rename(destination="region")
 
 
 def ratio(numerator: xr.DataArray, denominator: xr.DataArray, empty: float = 0.0) -> xr.DataArray:
@@ -128,6 +104,8 @@ def ratio(numerator: xr.DataArray, denominator: xr.DataArray, empty: float = 0.0
 
 def divide(numerator: Array, denominator: Array | float, empty: float = 0.0) -> Array:
     """:func:`ratio` for kernels."""
+    if isinstance(numerator, StreamMatrix):
+        return np.where(denominator != 0, numerator / np.where(denominator != 0, denominator, 1.0), empty)
     result = np.full(np.broadcast(numerator, denominator).shape, empty)
     np.divide(numerator, denominator, out=result, where=np.not_equal(denominator, 0))
     return result
@@ -138,13 +116,14 @@ def name_cells(flags: xr.DataArray, limit: int = 3) -> str:
     flags = declare(flags)
     found = np.argwhere(np.atleast_1d(flags.values))
 
+    def name(dim: Hashable, index: int) -> str:
+        if dim == STREAM and (streams := streams_of(flags)) is not None:
+            ends = streams.places[[streams.origins[index], streams.destinations[index]]]
+            return ", ".join(map(name_label, PAIR, ends))
+        return name_label(dim, flags[dim].values[index])
+
     def cell(position: NDArray[np.intp]) -> str:
-        labels = zip(
-            flags.dims,
-            (flags[dim].values[i] for dim, i in zip(flags.dims, position, strict=False)),
-            strict=True,
-        )
-        return "(" + ", ".join(name_label(dim, label) for dim, label in labels) + ")"
+        return "(" + ", ".join(map(name, flags.dims, position)) + ")"
 
     more = f" and {len(found) - limit:,} more" if len(found) > limit else ""
     return listing(map(cell, found[:limit]), limit) + more

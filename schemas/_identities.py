@@ -1,10 +1,13 @@
 """The accounting identities, as pandera schemas."""
 
+from collections.abc import Mapping
+
 import xarray as xr
 
 from ._ages import grow_older
 from ._cubes import CubeSchema, Rule, flagged, has_dims, has_variables, in_range, is_labelled, of_variable
-from ._dimensions import ABROAD, COHORT, SIGNS, arrivals, closure_gap, departures, off_diagonal
+from ._dimensions import ABROAD, COHORT, PAIR, SIGNS, closure_gap, name_cells
+from ._flows import margins, off_diagonal, one_end, within
 
 CLOSURE = 1e-6
 """How many people an identity may miss by. Above a billion people, a float's own rounding adds to it."""
@@ -41,45 +44,40 @@ def stocks_schema(balance: xr.Dataset) -> CubeSchema:
     )
 
 
+def _first_miss(sums: Mapping[str, tuple[xr.DataArray, xr.DataArray]], balance: xr.Dataset) -> str | None:
+    for name, (found, wanted) in sums.items():
+        if (misses := _differ(found.sel(region=balance["region"].values), wanted, balance)).any():
+            return f"misses {name} at {name_cells(misses)}."
+    return None
+
+
+def _migration_sums(moves: xr.DataArray, balance: xr.Dataset) -> dict[str, tuple[xr.DataArray, xr.DataArray]]:
+    names = ("out_migration", "in_migration")
+    return {name: (found, balance[name]) for name, found in zip(names, margins(moves), strict=True)}
+
+
 def flows_schema(balance: xr.Dataset) -> CubeSchema:
     """Moves, whose margins are the migration columns of the balance."""
-    return _agreeing(
-        flagged(
-            lambda moves: _differ(departures(moves), balance["out_migration"], balance),
-            "misses out_migration",
-        ),
-        flagged(lambda moves: _differ(arrivals(moves), balance["in_migration"], balance), "misses in_migration"),
-    )
+    return _agreeing(lambda moves: _first_miss(_migration_sums(moves, balance), balance))
 
 
 def matrix_schema(balance: xr.Dataset) -> CubeSchema:
     """The Rees-Wilson matrix, whose rows, columns and blocks are the columns of the balance."""
-    regions = balance["region"].values
 
-    def agrees(name: str, cells: dict[str, object], total: xr.DataArray) -> Rule:
-        def misses(matrix: xr.DataArray) -> xr.DataArray:
-            by = "origin" if cells.get("origin") is regions else "destination"
-            part = matrix.sel(cells, drop=True)
-            summed = part.sum(
-                [dim for dim in part.dims if dim in ("origin", "outcome", "destination") and dim != by], skipna=False
-            )
-            return _differ(summed.rename({by: "region"}), total, balance)
+    def misses(matrix: xr.DataArray) -> str | None:
+        (rows, columns), people = margins(matrix), matrix.sum("outcome", skipna=False)
+        sums = {
+            "the start stocks and births": (rows.sum("outcome", skipna=False), balance["start"] + balance["births"]),
+            "the deaths": (columns.sel(outcome="die", drop=True), balance["deaths"]),
+            "the end stocks": (columns.sel(outcome="survive", drop=True), balance["end"] - balance["unexplained"]),
+            "immigration": (one_end(people, "origin", ABROAD), balance["immigration"]),
+            "emigration": (one_end(people, "destination", ABROAD), balance["emigration"]),
+        }
+        migrants = off_diagonal(within(people, list(balance["region"].values)))
+        return _first_miss(sums | _migration_sums(migrants, balance), balance)
 
-        return flagged(misses, f"misses {name}")
-
-    def migrants(matrix: xr.DataArray) -> xr.DataArray:
-        return off_diagonal(matrix.sel(origin=regions, destination=regions).sum("outcome", skipna=False))
-
-    survivors = balance["end"] - balance["unexplained"]
-    return _agreeing(
-        agrees("the start stocks and births", {"origin": regions}, balance["start"] + balance["births"]),
-        agrees("the deaths", {"outcome": "die", "destination": regions}, balance["deaths"]),
-        agrees("the end stocks", {"outcome": "survive", "destination": regions}, survivors),
-        agrees("immigration", {"origin": ABROAD, "destination": regions}, balance["immigration"]),
-        agrees("emigration", {"origin": regions, "destination": ABROAD}, balance["emigration"]),
-        lambda matrix: next(filter(None, (rule(migrants(matrix)) for rule in flows_schema(balance).values)), None),
-    )
+    return _agreeing(misses)
 
 
-def _agreeing(*identities: Rule) -> CubeSchema:
-    return CubeSchema((has_dims((*COHORT, "origin", "destination")), is_labelled), (*in_range(), *identities))
+def _agreeing(identities: Rule) -> CubeSchema:
+    return CubeSchema((has_dims((*COHORT, *PAIR), sparse=True), is_labelled), (*in_range(), identities))

@@ -24,9 +24,11 @@ from ._dimensions import (
     text_labels,
 )
 from ._errors import InputError, listing
+from ._flows import is_diagonal, regions_of
 from ._notices import Notice
 from ._provenance import Provenance
 from ._settings import EventTable, Table
+from ._streams import STREAM, Streams
 from ._study import Study
 from ._subregion_settings import SubregionInputs
 
@@ -79,6 +81,7 @@ class Sources:
     _tables: tuple[Source, ...]
     _assumptions: tuple[Source, ...] = ()
     _subregions: SubregionInputs | None = None
+    _streams: Streams | None = None
 
     def counts(self, role: str) -> list[xr.DataArray]:
         """The cubes of the study section ``role``, such as ``"deaths"``, as published.
@@ -197,13 +200,15 @@ class Observed:
             return
         is_census = name == "migration" and kind["concept"] == "transition"
         strata = strata_of(self.population)
-        cube_schema(*COHORT, *dims, *strata, only=True, unknown=is_census, **kind).validate(cube, name)
+        cube_schema(*COHORT, *dims, *strata, only=True, unknown=is_census, sparse=True, **kind).validate(cube, name)
         labels = {dim: self.population[dim].values for dim in ("sex", "age", *strata)}
         labels |= {"year": self.population["year"].values[:-1], "triangle": text_labels(TRIANGLES)}
         wanted = labels | place_labels(self.population["region"].values)
-        cube = match_labels(cube.reset_coords(drop=True), wanted, name).astype(float)
-        cube = cube.assign_coords({dim: wanted[str(dim)] for dim in cube.dims})
-        if is_census and (holes := cube.isnull() & (cube["origin"] != cube["destination"])).any():
+        cube = match_labels(cube.reset_coords(drop=True), wanted, name).astype(float, copy=False)
+        cube = cube.assign_coords({dim: wanted[str(dim)] for dim in cube.dims if dim != STREAM})
+        if STREAM in cube.dims and list(regions_of(cube)) != list(self.population["region"].values):
+            raise InputError(f"{name}: its streams are not among the population's regions, in their order.")
+        if is_census and (holes := cube.isnull() & ~is_diagonal(cube)).any():
             raise InputError(f"{name}: is unknown (NaN) at {name_cells(holes)}. Only stayers may be.")
         object.__setattr__(self, name, declare(cube, **kind))
 
@@ -222,6 +227,7 @@ class Accounts:
         matrix: For transitions, the Rees-Wilson matrix by ``origin``, ``outcome`` and ``destination``,
             ``abroad`` included. A region's survivors and its unexplained change make up its end stock.
         events: The reconciled ``births``, ``deaths`` and, in movement accounts, ``moves``, by age at the event.
+        smooth_rates: Whether the rates that are taken from the accounts are shrunk toward the country's.
     """
 
     concept: Concept
@@ -232,6 +238,7 @@ class Accounts:
     flows: xr.DataArray = field(repr=False)
     matrix: xr.DataArray | None = field(repr=False)
     events: xr.Dataset = field(repr=False)
+    smooth_rates: bool = False
 
     def total(self) -> Self:
         """The accounts summed over their strata, if they have any."""
@@ -266,6 +273,7 @@ class SingleYear:
         population: By ``sex``, ``age`` and ``region``, and any strata.
         events: That year's ``births``, ``deaths``, ``moves``, ``immigration`` and ``emigration``, by age at the event.
         provenance: The ``estimates`` that were made of the tables, and their ``conflicts``.
+        smooth_rates: Whether its rates are shrunk toward the country's.
     """
 
     year: int
@@ -273,6 +281,7 @@ class SingleYear:
     population: xr.DataArray = field(repr=False)
     events: xr.Dataset = field(repr=False)
     provenance: Provenance = field(default_factory=Provenance, repr=False)
+    smooth_rates: bool = False
 
     def __post_init__(self) -> None:
         stocks = cube_schema("sex", "age", *REGION).validate(self.population, "population").sortby("age")

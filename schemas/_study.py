@@ -42,6 +42,7 @@ class LifeTableSettings(Settings):
     substeps: int = Field(default=1, ge=1, le=365, strict=True)
     periods: Years = ()
     full: bool = False
+    ages: Annotated[tuple[Annotated[int, Field(ge=0, le=OLDEST, strict=True)], ...], ONE_OR_MORE] = ()
 
 
 class ConversionSettings(Settings):
@@ -62,6 +63,8 @@ class Study(Settings):
     step: Annotated[Literal[1, 5], BeforeValidator(lambda value: str(value) if type(value) is bool else value)]
     accounts: Literal["movement", "transition", "none"]
     strata: Labels = ()
+    sparse: bool | None = None
+    smooth_rates: bool | None = None
     open_age: int | None = Field(default=None, gt=0, le=OLDEST, strict=True)
     population: Table
     births: Annotated[tuple[BirthTable, ...], ONE_OR_MORE, Field(min_length=1)]
@@ -134,6 +137,8 @@ class Study(Settings):
                 raise ValueError(
                     f"periods names {listing(unknown_years)}, but the study's start in {listing(periods, 20)}"
                 )
+        if self.sparse and (needs := self._needs_dense()):
+            raise ValueError(f"{needs} needs dense flows. Remove that, or sparse")
         method = self.life_table.method
         if method in ("interpolation", "spline", "option-2") and self.accounts != "transition":
             raise ValueError(f'the life table\'s method "{method}" needs transition accounts. Choose "exponential"')
@@ -157,6 +162,24 @@ class Study(Settings):
             table.concept != self.accounts or (table.concept == "transition" and table.interval != self.step)
             for table in self.migration
         )
+
+    def _needs_dense(self) -> str | None:
+        """The first thing that the study asks for which cannot be done on sparse flows."""
+        table, own = self.life_table, "exponential" if self.accounts == "movement" else "interpolation"
+        asked = {
+            "a single-year study": self.accounts == "none",
+            "a study with strata": self.strata,
+            "converting a table of migration": self._converts(),
+            "that life table": table.method not in (None, own)
+            or table.person_years
+            or table.substeps > 1
+            or table.full,
+            "projection.compare": self.projection and self.projection.compare,
+            "that stable analysis": self.stable != StableSettings(closed=self.stable.closed),
+            "[subregions]": self.subregions,
+            "[shrinking]": self.shrinking,
+        }
+        return next((name for name, is_asked in asked.items() if is_asked), None)
 
     def _stated(self, role: str, key: str) -> float:
         """A figure from the first table of a section that states it, or else its default."""

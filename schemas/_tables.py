@@ -109,7 +109,13 @@ RESULT_TABLES = {
         **dict.fromkeys(("probability", "survivors", "person_years", "years_by_birth"), _number()),
     ),
     "single_region": _result(
-        region=_TEXT, sex=_SEX, age=_WHOLE, death_rate=_number(), survivors=_number(), years=_number()
+        region=_TEXT,
+        sex=_SEX,
+        age=_WHOLE,
+        death_rate=_number(),
+        survivors=_number(),
+        years=_number(),
+        years_with_migration=_number(),
     ),
     "lifetime": _result(
         sex=_SEX,

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,19 @@ import xarray as xr
 
 from ...schemas import InputError
 from ...schemas._ages import parse_age
-from ...schemas._dimensions import ABROAD, AGE_NOT_STATED, NOT_STATED, ORDER, PLACES, SEXES, TRIANGLES, text_labels
+from ...schemas._blocks import kept
+from ...schemas._dimensions import (
+    ABROAD,
+    AGE_NOT_STATED,
+    NOT_STATED,
+    ORDER,
+    PAIR,
+    PLACES,
+    SEXES,
+    TRIANGLES,
+    text_labels,
+)
+from ...schemas._streams import STREAM, Streams
 from ...schemas._tables import plain_schema, verify_table
 from . import _limits
 from ._age_groups import age_groups
@@ -59,29 +72,66 @@ def to_cube(plain: Plain, request: Request) -> xr.Dataset:
     }
     for dim in set(PLACES) & set(dims):
         _limits.check_cells({"regions": len(coords[dim])}, plain.name, _limits.REGIONS)
-    _limits.check_cells({dim: len(labels) for dim, labels in coords.items()}, plain.name)
+    positions = {dim: pd.Index(labels).get_indexer(pd.Index(labels_of(rows[dim]))) for dim, labels in coords.items()}
+    labelled = {
+        dim: np.array(labels) if dim in ("year", "age") else text_labels(labels) for dim, labels in coords.items()
+    }
+    if request.sparse and set(PAIR) <= set(dims):
+        cube = _by_stream(rows, labelled, positions, plain.name)
+    else:
+        _limits.check_cells({dim: len(labels) for dim, labels in coords.items()}, plain.name)
+        cube = _summed(rows, labelled, positions)
+    if "age" in dims:
+        cube = cube.assign_coords(age_end=("age", [ends.get(age, np.nan) for age in cube["age"].values]))
+    return cube
 
+
+def _summed(rows: pd.DataFrame, coords: Mapping[str, Any], positions: Mapping[str, Any]) -> xr.Dataset:
+    """``positions`` places each category of a column among its dimension's labels."""
     shape, cell = [len(labels) for labels in coords.values()], np.zeros(len(rows), dtype=np.int32)
-    for axis, (dim, labels) in enumerate(coords.items()):
-        offsets = pd.Index(labels).get_indexer(pd.Index(labels_of(rows[dim]))) * math.prod(shape[axis + 1 :])
-        if offsets.any():
+    for axis, dim in enumerate(coords):
+        if dim == STREAM:
+            cell += rows[dim].to_numpy()
+        elif (offsets := positions[dim] * math.prod(shape[axis + 1 :])).any():
             cell += offsets.astype(np.int32).take(codes_of(rows[dim]))
     cells, has_row = cell.astype(np.intp), np.zeros(math.prod(shape), dtype=bool)
     has_row[cells] = True
     least, most = rows["lower"].to_numpy(), rows["upper"].to_numpy()
     lower = np.bincount(cells, least, has_row.size)
     upper = lower if np.may_share_memory(least, most) else np.bincount(cells, most, has_row.size)
-
-    cube = xr.Dataset(
-        {
-            name: (dims, values.reshape(shape))
-            for name, values in {"lower": lower, "upper": upper, "has_row": has_row}.items()
-        },
-        {dim: np.array(labels) if dim in ("year", "age") else text_labels(labels) for dim, labels in coords.items()},
+    sums = {"lower": lower, "upper": upper, "has_row": has_row}
+    return xr.Dataset(
+        {name: (list(coords), values.reshape(shape)) for name, values in sums.items()},
+        {dim: labels for dim, labels in coords.items() if dim != STREAM},
     )
-    if "age" in dims:
-        cube = cube.assign_coords(age_end=("age", [ends.get(age, np.nan) for age in cube["age"].values]))
-    return cube
+
+
+def _by_stream(rows: pd.DataFrame, coords: Mapping[str, Any], positions: Mapping[str, Any], name: str) -> xr.Dataset:
+    """The pairs that have a row. A table by age goes to the run's store, one year and sex at a time."""
+    places = list(dict.fromkeys([*coords["origin"], *coords["destination"]]))
+    origins, destinations = (
+        pd.Index(places).get_indexer(pd.Index(labels_of(rows[end]))).astype(np.int32).take(codes_of(rows[end]))
+        for end in PAIR
+    )
+    stream, codes = pd.factorize(origins * np.int32(len(places)) + destinations)
+    streams = Streams(places, np.asarray(codes, np.int64))
+    rows = rows.assign(stream=np.searchsorted(streams.codes, codes).astype(np.int32).take(stream))
+    coords = {dim: labels for dim, labels in coords.items() if dim not in PAIR} | {STREAM: streams}
+    is_known = rows["lower"].equals(rows["upper"])
+
+    def piece(rows: pd.DataFrame, coords: Mapping[str, Any], outer: Sequence[str]) -> xr.Dataset:
+        if not outer:
+            _limits.check_cells({dim: len(labels) for dim, labels in coords.items()}, name)
+            cube = _summed(rows, coords, positions).assign_coords(streams.coords)
+            cube = cube.drop_vars("upper") if is_known else cube
+            return kept(cube) if "age" in coords else cube
+        dim, inner = outer[0], {other: labels for other, labels in coords.items() if other != outer[0]}
+        at = positions[dim].astype(np.int16).take(codes_of(rows[dim]))
+        pieces = [piece(rows[at == index], inner, outer[1:]) for index in range(len(coords[dim]))]
+        return xr.concat(pieces, dim, data_vars="all").assign_coords({dim: coords[dim]})
+
+    cube = piece(rows, coords, [dim for dim in ("year", "sex") if dim in coords])
+    return cube.assign(upper=cube["lower"]) if is_known else cube
 
 
 def _labels(

@@ -19,6 +19,7 @@ class Request:
         signed: Whether counts may be negative.
         keeps_others: Whether a further column that tells rows apart is a dimension.
         default_count: Whether a table without counts has 1 in every row.
+        sparse: Whether origins and destinations become streams.
         download: Whether a table at an address may be fetched.
     """
 
@@ -35,6 +36,7 @@ class Request:
     signed: bool = False
     keeps_others: bool = False
     default_count: bool = False
+    sparse: bool = False
     download: bool = True
 
     def key(self, key: str) -> str:

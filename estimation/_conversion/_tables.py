@@ -9,8 +9,9 @@ import xarray as xr
 
 from ...schemas import ABROAD, InputError
 from ...schemas._cubes import cube_schema
-from ...schemas._dimensions import PAIR, match_labels, name_cells, off_diagonal, ratio
+from ...schemas._dimensions import PAIR, match_labels, name_cells, ratio
 from ...schemas._errors import listing
+from ...schemas._flows import off_diagonal
 from ...schemas._notices import warn
 from ._forward import MOVES
 

@@ -5,8 +5,9 @@ import xarray as xr
 
 from ...schemas import InputError
 from ...schemas._ages import grow_older
-from ...schemas._dimensions import PAIR, name_cells, off_diagonal, ratio
+from ...schemas._dimensions import name_cells, ratio
 from ...schemas._errors import listing
+from ...schemas._flows import at_origin, departures, is_diagonal, off_diagonal, on_diagonal, pair_dims, within
 from ...schemas._notices import note, warn
 from ._grid import Grid
 
@@ -21,7 +22,7 @@ def prepare_census(census: xr.DataArray, year: int, grid: Grid, name: str) -> xr
     """The census of ``year`` with every cohort in it, and NaN for stayers if it has none."""
     period = year - grid.study.step
     start, end = (grid.rough.sel(year=when, drop=True) for when in (period, year))
-    stayers = census["origin"] == census["destination"]
+    stayers = is_diagonal(census)
     has_stayers = bool(census.where(stayers, 0.0).any())
     if has_stayers:
         check_stayers(census, grow_older(start).where(end["age"] > 0, end), end, f"{name}, {year}")
@@ -43,11 +44,12 @@ def prepare_census(census: xr.DataArray, year: int, grid: Grid, name: str) -> xr
 
 
 def check_stayers(census: xr.DataArray, cohorts: xr.DataArray, end: xr.DataArray, name: str) -> None:
-    counted = census.sum(["sex", *PAIR])
+    counted = census.sum(["sex", *pair_dims(census)]).compute()
     coverage = float(ratio(counted.sum(), end.sum(["sex", "region"]).where(counted > 0, 0.0).sum(), 1.0))
-    inside = census.sel(origin=census["destination"].values)
-    moved, size = off_diagonal(inside).sum("destination"), cohorts.rename(region="origin") * min(coverage, 1.0)
-    if (no_stayers := (moved > 0) & (moved == inside.sum("destination")) & (size - 2 * moved >= _SIZEABLE)).any():
+    inside = within(census, list(end["region"].values))
+    moved, size = departures(off_diagonal(inside)), cohorts * min(coverage, 1.0)
+    no_stayers = (moved > 0) & (on_diagonal(inside) == 0) & (size - 2 * moved >= _SIZEABLE)
+    if (no_stayers := no_stayers.rename(region="origin")).any():
         raise InputError(
             f"{name}: has migrants but no stayers at {name_cells(no_stayers)}, as if everybody had left.\n"
             "Add the rows whose origin and destination are the same, or remove all such rows from the table."
@@ -61,7 +63,7 @@ def check_stayers(census: xr.DataArray, cohorts: xr.DataArray, end: xr.DataArray
 
 def _cover_cohorts(census: xr.DataArray, end: xr.DataArray, period: int, grid: Grid, name: str) -> xr.DataArray:
     """A cohort that the census leaves out takes the shares of the nearest that it counts."""
-    ages, counted = census["age"].values, census.sum(["sex", *PAIR]).values > 0
+    ages, counted = census["age"].values, census.sum(["sex", *pair_dims(census)]).values > 0
     left_out = ~counted & (ages > 0) & (end.sum(["sex", "region"]).values >= _SIZEABLE)
     if not left_out.any():
         return census
@@ -79,8 +81,8 @@ def _newborn(census: xr.DataArray, end: xr.DataArray, has_stayers: bool) -> xr.D
 
     While exposed, the newborn are on average a third of a step old, and the next two cohorts one and two steps.
     """
-    sizes = (census.sum(PAIR) if has_stayers else end.sum("region")).sum("sex")
-    mobility = ratio(off_diagonal(census).sum(["sex", *PAIR]), sizes).values
+    sizes = (census.sum(pair_dims(census)) if has_stayers else end.sum("region")).sum("sex")
+    mobility = ratio(off_diagonal(census).sum(["sex", *pair_dims(census)]), sizes).values
     slope = mobility[1] / mobility[2] if len(mobility) > 3 and mobility[2] > 0 else 1.0
     exposure = 0.5 * float(np.clip(slope, 1.0, 2.0)) ** (2 / 3)
 
@@ -89,4 +91,4 @@ def _newborn(census: xr.DataArray, end: xr.DataArray, has_stayers: bool) -> xr.D
     if not has_stayers:
         newborn, next_cohort = (end.isel(age=index, drop=True).sum("region") for index in (0, 1))
         return migrants * ratio(newborn, next_cohort, 1.0)
-    return migrants.where(census["origin"] != census["destination"], (following - migrants).sum("destination"))
+    return migrants.where(~is_diagonal(census), at_origin(departures(following - migrants), census))

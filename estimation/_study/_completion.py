@@ -11,17 +11,21 @@ import numpy as np
 import xarray as xr
 
 from ...schemas import InputError, collect_notices
-from ...schemas._dimensions import PAIR, REGION, Whole, declare, text_labels
+from ...schemas._blocks import kept
+from ...schemas._dimensions import PAIR, REGION, Whole, declare, ratio, text_labels
 from ...schemas._errors import listing
+from ...schemas._flows import at_origin, departures, margins, summed_to
 from ...schemas._notices import warn
 from ...schemas._provenance import Conflict
+from ...schemas._streams import STREAM
 from .._age_sums import age_bounds, cover_ages, sum_ages, with_age_ends
 from .._fitting import Margin, fit_margins
 from .._fitting._weighing import weigh_margins
-from ._gap_notices import explain_gaps, find_conflicts, report_conflicts
+from ._gap_notices import explain_gaps, find_conflicts, report_conflicts, sums_like
 from ._grid import Grid
 from ._parts import Part, without_triangles
 from ._priors import PriorModel, blended, carried_over
+from ._stream_fit import fit_streams
 
 Faces: TypeAlias = Sequence[tuple[Hashable, ...]]
 """The dimensions of each of some tables."""
@@ -68,20 +72,26 @@ def complete(
     if not all(is_full(tables) and tables[0].has("triangle") for tables in by_year.values()):
         parts = [without_triangles(part) for part in parts]
     model, conflicts = PriorModel(role, parts, grid, ages, youngest), list[Conflict]()
+    by_stream = role == "migration" and grid.streams is not None
     component = "migration" if role == "stayers" else role
     done: list[tuple[Faces, xr.DataArray]] = []
     for alike, tables in _alike(parts, years):
-        estimated, faces = [what for part in tables for what in part.estimated], [part.count.dims for part in tables]
+        estimated, faces = [what for part in tables for what in part.estimated], [part.dims for part in tables]
         table = tables[0].count
         if not is_full(tables):
-            prior, source = model.factors(alike, tables), None
-            if richer := [cube for theirs, cube in done if says_more(theirs, faces)]:
-                prior = [blended(carried_over(xr.concat(richer, "year"), model, alike), prior)]
-                source = "the nearest year that has it"
-            elif donor and says_more(donor.faces, faces):
-                prior, source = [blended(sum_ages(donor.prior(alike), ages) * (prior[0] > 0), prior)], donor.name
-            table = _fit(tables, prior)
-            conflicts += find_conflicts(component, tables, table)
+            richer = [cube for theirs, cube in done if says_more(theirs, faces)]
+            source = "the nearest year that has it" if richer else None
+            if by_stream:
+                table, sums = _fit_by_stream(tables, model, richer)
+            else:
+                prior = model.factors(alike, tables)
+                if richer:
+                    prior = [blended(carried_over(xr.concat(richer, "year"), model, alike), prior)]
+                elif donor and says_more(donor.faces, faces):
+                    prior, source = [blended(sum_ages(donor.prior(alike), ages) * (prior[0] > 0), prior)], donor.name
+                table = _fit(tables, prior)
+                sums = [sums_like(part, table) for part in tables]
+            conflicts += find_conflicts(component, tables, sums)
             estimated += explain_gaps(role, tables, dims, len(ages), source)
         done.append((faces, table.reset_coords(drop=True)))
         for year in alike:
@@ -101,7 +111,7 @@ def _alike(parts: Sequence[Part], years: Sequence[int]) -> list[tuple[list[int],
         (together, [part.map(methodcaller("sel", year=together)) for part in compress(parts, covering)])
         for covering, together in groups.items()
     ]
-    return sorted(alike, key=lambda group: -sum(len(part.count.dims) ** 2 for part in group[1]))
+    return sorted(alike, key=lambda group: -sum(len(part.dims) ** 2 for part in group[1]))
 
 
 def says_more(theirs: Faces, ours: Faces) -> bool:
@@ -141,6 +151,38 @@ def _fit(tables: Sequence[Part], prior: Sequence[xr.DataArray]) -> xr.DataArray:
             with suppress(InputError):
                 return fit_margins(weigh_margins(bounded, doubts, prior), table, max_sweeps=2000).table
     return table
+
+
+def _fit_by_stream(
+    tables: Sequence[Part], model: PriorModel, richer: Sequence[xr.DataArray]
+) -> tuple[xr.DataArray, list[xr.DataArray]]:
+    """:func:`_fit` for sparse flows, a year at a time, with the sums that it gives each table."""
+    model = replace(model, parts=[end for part in model.parts for end in _by_each_end(part)])
+    flows, sums, years = [], [], tables[0].count["year"].values.tolist()
+    for year in years:
+        own = _of_year(tables, [], year)[0]
+        leaving, pattern, *arriving = model.factors([year], [end for part in own for end in _by_each_end(part)])
+        into = arriving[0] if arriving else xr.ones_like(leaving).rename(origin="destination")
+        if richer:
+            nearest = xr.concat(richer, "year").sortby("year").sel(year=[year], method="nearest")
+            by_age, by_pair = summed_to(nearest, leaving.dims), summed_to(nearest, PAIR).compute()
+            leaving = blended(carried_over(by_age, model, [year]), [leaving])
+            pattern = blended(ratio(by_pair, at_origin(departures(by_pair), by_pair).compute()), [pattern])
+        one_year = methodcaller("squeeze", "year", drop=True)
+        table, met = fit_streams([part.map(one_year) for part in own], pattern, one_year(leaving), one_year(into))
+        flows.append(kept(table))
+        sums.append(met)
+    stack = [xr.concat(cubes, "year").assign_coords(year=years) for cubes in (flows, *zip(*sums, strict=True))]
+    return stack[0], stack[1:]
+
+
+def _by_each_end(part: Part) -> list[Part]:
+    if STREAM not in part.count.dims:
+        return [part]
+    return [
+        replace(part, count=sums.rename(region=end).assign_attrs(part.count.attrs), bounds=None)
+        for end, sums in zip(PAIR, margins(part.count), strict=True)
+    ]
 
 
 def _of_year(tables: Sequence[Part], prior: Sequence[xr.DataArray], year: int) -> tuple[list[Part], list[xr.DataArray]]:

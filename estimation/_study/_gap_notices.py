@@ -7,6 +7,7 @@ import xarray as xr
 
 from ...schemas._dimensions import PAIR, name_cells
 from ...schemas._errors import listing
+from ...schemas._flows import summed_to
 from ...schemas._notices import note, warn
 from ...schemas._provenance import Conflict
 from .._age_sums import sum_ages
@@ -20,13 +21,18 @@ _MODEL = "a model and the population"
 _MISSING = {"sex": "sex", "age": "age", "region": "regions", "origin": "origins", "destination": "destinations"}
 
 
-def find_conflicts(component: str, tables: Sequence[Part], table: xr.DataArray) -> list[Conflict]:
+def sums_like(part: Part, table: xr.DataArray) -> xr.DataArray:
+    sums = summed_to(table, part.dims)
+    return sum_ages(sums, part.count["age"].values) if part.has("age") else sums
+
+
+def find_conflicts(component: str, tables: Sequence[Part], sums: Sequence[xr.DataArray]) -> list[Conflict]:
+    """``sums`` are those of the completed table, in the shape of each of ``tables``."""
     conflicts = []
-    for part in tables:
-        fitted = table.sum([dim for dim in table.dims if not part.has(str(dim))])
-        fitted = (sum_ages(fitted, part.count["age"].values) if part.has("age") else fitted).transpose(*part.count.dims)
+    for part, fitted in zip(tables, sums, strict=True):
+        fitted = fitted.transpose(*part.count.dims)
         given = part.count if part.bounds is None else fitted.clip(*part.bounds)
-        changes = abs(fitted - given).reset_coords(drop=True)
+        changes = abs(fitted - given).reset_coords(drop=True).compute()
         for year in changes["year"].values[changes.sum(set(changes.dims) - {"year"}).values >= 0.5]:
             published, used, change = (cube.sel(year=year, drop=True) for cube in (given, fitted, changes))
             largest = change.copy(data=np.arange(change.size).reshape(change.shape) == change.values.argmax())

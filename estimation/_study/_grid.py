@@ -12,6 +12,7 @@ from ...schemas._ages import grow_older, of_older_cohort
 from ...schemas._dimensions import Whole, declare, ratio, text_labels
 from ...schemas._notices import warn
 from ...schemas._provenance import Conflict, Converted, Estimate, Provenance
+from ...schemas._streams import Streams
 from .._age_sums import sum_ages
 from .._graduation import graduate
 from ._parts import Part
@@ -37,12 +38,16 @@ class Record:
 
 @dataclass(frozen=True)
 class Grid:
-    """``population`` is on the study's ages, with NaN in years without a stock. ``published`` is on its own."""
+    """``population`` is on the study's ages, with NaN in years without a stock. ``published`` is on its own.
+
+    A study that holds its flows sparsely has ``streams``.
+    """
 
     study: Study
     population: xr.DataArray
     published: xr.DataArray
     record: Record
+    streams: Streams | None = None
 
     @property
     def ages(self) -> Whole:
@@ -86,7 +91,7 @@ class Grid:
         return xr.DataArray(np.tensordot(np.array(weights), stocks.values, (0, 0)), labels, stocks.dims)
 
 
-def make_grid(stocks: Part, study: Study) -> Grid:
+def make_grid(stocks: Part, study: Study, streams: Streams | None = None) -> Grid:
     count, record = stocks.count, Record(study)
     highest = int(count["age"][-1])
     open_age = study.open_age or highest // study.step * study.step
@@ -110,7 +115,7 @@ def make_grid(stocks: Part, study: Study) -> Grid:
         whats = estimated if year in count["year"] else ("the whole stock",)
         record.estimated("start", year, *whats * int(year < study.end))
         record.estimated("end", year - study.step, *whats * int(year > study.start))
-    return Grid(study, population, count, record)
+    return Grid(study, population, count, record, streams)
 
 
 def _in_single_ages(stocks: xr.DataArray, open_age: int) -> xr.DataArray:

@@ -14,6 +14,7 @@ from ...schemas._dimensions import declare
 from ...schemas._errors import Problems, listing
 from ...schemas._notices import note, warn
 from ...schemas._settings import InternationalTable
+from ...schemas._streams import Streams
 from .._age_sums import sum_ages
 from . import _migration
 from ._combination import combine
@@ -41,7 +42,7 @@ def harmonise(sources: Sources, study: Study) -> Observed:
     if study.accounts == "none":
         raise InputError("A single-year study has no periods to harmonise. Use harmonise_year.")
     parts = study_parts(sources, study)
-    strata = for_each_stratum(parts, study, partial(_observe, study=study))
+    strata = for_each_stratum(parts, study, partial(_observe, study=study, streams=sources._streams))
     if not study.strata:
         return strata[0]
     cubes: dict[str, Any] = {
@@ -52,8 +53,8 @@ def harmonise(sources: Sources, study: Study) -> Observed:
     return Observed(**cubes, provenance=merged([stratum.provenance for stratum in strata]))
 
 
-def _observe(parts: Parts, study: Study) -> Observed:
-    grid = make_grid(parts["population"][0], study)
+def _observe(parts: Parts, study: Study, streams: Streams | None) -> Observed:
+    grid = make_grid(parts["population"][0], study, streams)
     flows, problems = parts["migration"], Problems()
     cubes = {} if flows else {"migration": _migration.no_migration(grid)}
     events = {role: list(parts[role]) for role in ("deaths", *_ABROAD)}
@@ -150,7 +151,7 @@ def _triangles(role: str, parts: Sequence[Part], grid: Grid) -> Split:
                 f"{names}: has no deaths at ages {grid.ages[-1]} and over in the last period, for one sex at least, so "
                 "life expectancy has no end.\nAdd them, recode the last age as open, or lower open_age."
             )
-    at_risk = {"immigration": None, "migration": "origin"}.get(role, "region")
+    at_risk = {"immigration": None, "migration": "origin" if grid.streams is None else "region"}.get(role, "region")
     infant_share = grid.study._stated("deaths", "infant_share") if role == "deaths" else None
     return split_triangles(annual, grid.rough, names, at_risk=at_risk, infant_share=infant_share)
 

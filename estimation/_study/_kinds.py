@@ -12,8 +12,9 @@ import numpy as np
 import xarray as xr
 
 from ...schemas import collect_notices
-from ...schemas._dimensions import PAIR, Vector, off_diagonal, ratio
+from ...schemas._dimensions import PAIR, Vector, ratio
 from ...schemas._errors import listing
+from ...schemas._flows import off_diagonal
 from ...schemas._notices import note
 from .._age_sums import sum_ages, with_age_ends
 from .._conversion._calibrate import calibrate_flows

@@ -12,6 +12,8 @@ import xarray as xr
 from ...schemas import InputError
 from ...schemas._ages import INFANT_AGE, grow_older, of_older_cohort
 from ...schemas._dimensions import TRIANGLES, Array, Vector, Whole, divide, ratio, text_labels
+from ...schemas._flows import at_origin
+from ...schemas._streams import STREAM
 from .._age_sums import sum_ages
 
 _STEEPEST = 2.0
@@ -55,10 +57,11 @@ def split_triangles(
         else:
             start, end = (stocks.sel(year=when, drop=True) for when in (year, year + step))
             share = _lower_share(annual, group, start, end, at_risk, infant_share)
+            share = at_origin(share, annual) if STREAM in annual.dims else share
             lower = annual * share
             variance = lower * (1 - share)
-        variances.append(sum_ages(variance.sum("year"), ages))
-        both = xr.concat([lower.sum("year"), (annual - lower).sum("year")], "triangle")
+        variances.append(sum_ages(variance.sum("year", skipna=False), ages))
+        both = xr.concat([lower.sum("year", skipna=False), (annual - lower).sum("year", skipna=False)], "triangle")
         periods.append(sum_ages(both, ages).clip(min=0.0))
     return Split(
         xr.concat(periods, "year").assign_coords(year=years[:-1], triangle=text_labels(TRIANGLES)),
@@ -89,7 +92,7 @@ def _lower_share(
     infant_share: float | None,
 ) -> xr.DataArray:
     ages, step = start["age"].values, annual.sizes["year"]
-    national = sum_ages(annual.sum([dim for dim in annual.dims if dim not in ("sex", "age")]), ages)
+    national = sum_ages(annual.sum([dim for dim in annual.dims if dim not in ("sex", "age")]).compute(), ages)
     cohorts = grow_older(start)
     shares = []
     for sex in annual["sex"].values:

@@ -7,9 +7,22 @@ import numpy as np
 import xarray as xr
 
 from ...schemas import ABROAD, InputError, collect_notices
-from ...schemas._dimensions import PAIR, TRIANGLES, declare, off_diagonal, ratio, text_labels
+from ...schemas._blocks import kept
+from ...schemas._dimensions import PAIR, TRIANGLES, declare, ratio, text_labels
 from ...schemas._errors import listing
+from ...schemas._flows import (
+    at_origin,
+    bordered,
+    is_diagonal,
+    off_diagonal,
+    on_diagonal,
+    on_streams,
+    one_end,
+    with_place,
+    within,
+)
 from ...schemas._notices import note, warn
+from ...schemas._streams import STREAM
 from .._age_sums import sum_ages, with_age_ends
 from ._census import prepare_census
 from ._completion import Donor, complete
@@ -19,32 +32,32 @@ from ._parts import Part
 
 def movers(parts: Sequence[Part], grid: Grid) -> list[Part]:
     """Each table's people who changed region. A table without both ends is taken to count only those."""
-    inside = [part.map(partial(_inside, regions=grid.regions)) for part in parts]
+    inside = [part.map(partial(_inside, grid=grid)) for part in parts]
     return [part.map(off_diagonal) if part.has(*PAIR) else part for part in inside]
 
 
 def crossings(parts: Sequence[Part], role: str, grid: Grid) -> list[Part]:
     """What the tables say of ``immigration`` or ``emigration``."""
-    far, near = PAIR if role == "immigration" else PAIR[::-1]
+    far = "origin" if role == "immigration" else "destination"
 
     def crossing(cube: xr.DataArray) -> xr.DataArray:
-        cube = _inside(cube.sel({far: ABROAD}, drop=True), grid.regions)
-        return cube.rename({near: "region"}) if near in cube.dims else cube
+        cube = one_end(cube, far, ABROAD)
+        return cube.sel(region=grid.regions) if "region" in cube.dims else cube
 
-    return [part.map(crossing) for part in parts if part.has(far) and ABROAD in part.count.indexes[far]]
+    return [part.map(crossing) for part in parts if part.reaches(far, ABROAD)]
 
 
 def stayers(parts: Sequence[Part], grid: Grid) -> list[Part]:
-    def diagonal(cube: xr.DataArray) -> xr.DataArray:
-        regions = xr.DataArray(text_labels(grid.regions), dims="region")
-        return cube.sel(origin=regions, destination=regions).drop_vars(PAIR).assign_coords(region=regions)
-
-    diagonals = [part.map(diagonal) for part in parts if part.has(*PAIR)]
+    diagonals = [part.map(lambda cube: on_diagonal(_inside(cube, grid))) for part in parts if part.has(*PAIR)]
     return [part for part in diagonals if part.count.any()]
 
 
-def _inside(cube: xr.DataArray, regions: list[str]) -> xr.DataArray:
-    return cube.sel({end: regions for end in PAIR if end in cube.dims})
+def _inside(cube: xr.DataArray, grid: Grid) -> xr.DataArray:
+    return (
+        on_streams(cube, grid.streams)
+        if grid.streams is not None and STREAM in cube.dims
+        else within(cube, grid.regions)
+    )
 
 
 def full_census(parts: Sequence[Part], years: Sequence[int], grid: Grid, donor: Donor | None = None) -> xr.DataArray:
@@ -57,10 +70,10 @@ def full_census(parts: Sequence[Part], years: Sequence[int], grid: Grid, donor: 
     youngest, staying = _youngest(parts), stayers(parts, grid)
     census = complete("migration", movers(parts, grid), years, grid, youngest=youngest, donor=donor)
     if counted := sorted({int(year) for part in staying for year in part.count["year"].values}):
-        diagonal = complete("stayers", staying, counted, grid, youngest=youngest).rename(region="origin")
+        diagonal = complete("stayers", staying, counted, grid, youngest=youngest)
         ages = np.intersect1d(census["age"], diagonal["age"])
         census, diagonal = sum_ages(census, ages), sum_ages(diagonal, ages).reindex(year=list(years), fill_value=0.0)
-        census = census.where(census["origin"] != census["destination"], diagonal)
+        census = census.where(~is_diagonal(census), at_origin(diagonal, census))
     return with_age_ends(census)
 
 
@@ -85,16 +98,17 @@ def census_tables(
         row = sum_ages(complete("immigration", arriving, years, grid, youngest=_youngest(parts)), grid.ages)
         if combined is not None:
             row = _on_scale_of(row, census, parts, years, grid)
-        census = xr.concat(
-            [census, row.rename(region="destination").expand_dims(origin=text_labels([ABROAD]))], "origin"
-        )
+        if STREAM in census.dims:
+            census = bordered(census, 0 * row, row, 0 * row.isel(region=0, drop=True))
+        else:
+            census = with_place(census, row.rename(region="destination"), "origin")
 
     prepared = [prepare_census(census.sel(year=year, drop=True), year, grid, names) for year in years]
     kind = {"concept": "transition", "interval": step, "age_at": "end"}
     census = declare(xr.concat(prepared, "year").assign_coords(year=grid.periods), **kind)
-    cubes = {"migration": _inside(census, grid.regions)}
+    cubes = {"migration": kept(_inside(census, grid)).assign_attrs(kind)}
     if with_immigrants:
-        cubes["census_immigrants"] = census.sel(origin=ABROAD, drop=True).rename(destination="region")
+        cubes["census_immigrants"] = one_end(census, "origin", ABROAD).sel(region=grid.regions).assign_attrs(kind)
     return cubes
 
 
@@ -140,6 +154,8 @@ def note_unused(parts: Sequence[Part], role: str) -> None:
 def nobody_moves(stocks: xr.DataArray, grid: Grid) -> xr.DataArray:
     if len(grid.regions) > 1:
         warn("The study has no [[migration]] table, so nobody is taken to move between its regions.")
+    if grid.streams is not None:
+        return at_origin(xr.zeros_like(stocks), xr.Dataset(coords=grid.streams.coords))
     return xr.zeros_like(stocks).rename(region="origin").expand_dims(destination=text_labels(grid.regions))
 
 

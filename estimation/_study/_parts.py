@@ -1,16 +1,18 @@
 """One table of a study, made ready to be combined with others: known in every cell, on the study's years."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 import xarray as xr
 
-from ...schemas._dimensions import NOT_STATED
+from ...schemas._dimensions import NOT_STATED, PAIR
+from ...schemas._flows import regions_of, summed_to, within
 from ...schemas._notices import note, warn
 from ...schemas._settings import EventTable
 from ...schemas._stages import Source
+from ...schemas._streams import STREAM, streams_of
 from ._unknowns import fill_suppressed, spread_not_stated
 
 
@@ -33,8 +35,21 @@ class Part:
     def covers(self, year: int) -> bool:
         return year in self.count.indexes["year"]
 
+    @property
+    def dims(self) -> tuple[Hashable, ...]:
+        return tuple(end for dim in self.count.dims for end in (PAIR if dim == STREAM else [dim]))
+
     def has(self, *dims: str) -> bool:
-        return set(dims) <= set(self.count.dims)
+        return set(dims) <= set(self.dims)
+
+    def reaches(self, end: str, place: str) -> bool:
+        """Whether the table has ``place`` as a label of that end of its flows."""
+        if (streams := streams_of(self.count)) is None:
+            return self.has(end) and place in self.count.indexes[end]
+        return (
+            place
+            in streams.places[(streams.origins if end == "origin" else streams.destinations)[~streams.is_diagonal]]
+        )
 
 
 def make_part(source: Source, name: str, uncertainty: float) -> Part:
@@ -53,10 +68,10 @@ def make_part(source: Source, name: str, uncertainty: float) -> Part:
 def _without_unasked_children(part: Part) -> Part:
     """A census may list all who were born in its interval as of unknown origin, because it did not ask them."""
     count = part.count
-    if count.attrs.get("concept") != "transition" or not part.has("age", "origin") or NOT_STATED not in count["origin"]:
+    if count.attrs.get("concept") != "transition" or not part.has("age") or not part.reaches("origin", NOT_STATED):
         return part
     young = count["age_end"] <= count.attrs["interval"]
-    if count.where(young, 0.0).drop_sel(origin=NOT_STATED).any():
+    if summed_to(count.where(young, 0.0), ["origin"]).drop_sel(origin=NOT_STATED).any():
         return part
     return part.map(lambda cube: cube.where(~young, 0.0))
 
@@ -64,10 +79,16 @@ def _without_unasked_children(part: Part) -> Part:
 def _spread(part: Part, role: str) -> Part:
     count = part.count
     stated = spread_not_stated(count, part.name).assign_attrs(count.attrs)
-    as_stated = {dim: stated[dim].values for dim in stated.dims}
-    spread = float(count.sum() - count.sel(as_stated).sum())
+    if stated.size == count.size:
+        return part
+
+    def as_stated(cube: xr.DataArray) -> xr.DataArray:
+        cube = cube.sel({dim: stated[dim].values for dim in stated.dims if dim != STREAM})
+        return within(cube, list(regions_of(stated))) if STREAM in cube.dims else cube
+
+    spread = float(count.sum() - as_stated(count).sum())
     if spread < 1e-9 * float(count.sum()) or not spread:
-        return part.map(lambda cube: cube.sel(as_stated))
+        return part.map(as_stated)
     note(
         f"{part.name}: {spread:,.0f} of the {float(count.sum()):,.0f} counted for {role} had a label that was not "
         "stated, and were spread pro rata."
@@ -80,6 +101,8 @@ def _on_study_years(part: Part, source: Source) -> Part:
     weights, years = source.table._weights(), np.array(source.years_covered(), dtype=int)
 
     def shifted(cube: xr.DataArray) -> xr.DataArray:
+        if len(weights) == 1:
+            return cube.sel(year=years + next(iter(weights))).assign_coords(year=years)
         terms = [weight * cube.sel(year=years + shift).assign_coords(year=years) for shift, weight in weights.items()]
         return sum(terms[1:], terms[0])
 

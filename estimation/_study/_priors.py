@@ -10,7 +10,9 @@ import xarray as xr
 from scipy.special import gammaln
 
 from ...schemas import collect_notices
-from ...schemas._dimensions import Vector, Whole, off_diagonal, ratio
+from ...schemas._dimensions import Vector, Whole, ratio
+from ...schemas._flows import as_diagonal, at_destination, off_diagonal
+from ...schemas._streams import STREAM
 from .._age_sums import sum_ages
 from .._graduation import graduate
 from .._schedule_fit import fit_schedule
@@ -64,11 +66,11 @@ class PriorModel:
         factors = [sum_ages(expected, self.ages)]
         if self.role == "migration":
             size = self.grid.rough.sum(["year", "sex", "age"]) + _TRACE
-            factors.append(
-                off_diagonal(
-                    xr.ones_like(size).rename(region="origin") * size.rename(region="destination") / size.sum()
-                )
+            streams = self.grid.streams
+            pairs = (
+                as_diagonal(size) if streams is None else xr.DataArray(np.ones(len(streams)), streams.coords, STREAM)
             )
+            factors.append(off_diagonal(xr.ones_like(pairs) * at_destination(size / size.sum(), pairs)).compute())
             for part in [part for part in aged if part.has("destination")][:1]:
                 national = expected.sum("origin").expand_dims(destination=self.grid.regions)
                 arriving = sum_ages(self._bend(national, part.count, ("sex", "destination")), self.ages)

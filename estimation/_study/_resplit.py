@@ -8,6 +8,7 @@ estimated from the gaps by maximum likelihood. The split takes its expected shar
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -16,7 +17,10 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from ...schemas import Observed, Uncertainty
 from ...schemas._ages import grow_older, to_cohorts
-from ...schemas._dimensions import SIGNS, Array, Vector, arrivals, declare, departures
+from ...schemas._blocks import kept, map_blocks
+from ...schemas._dimensions import PLACES, SIGNS, Array, Vector, declare
+from ...schemas._flows import at_destination, at_origin, margins
+from ...schemas._streams import plain
 
 _DIMS = ("year", "sex", "region", "age")
 _ERROR_SCALES = np.logspace(-3, 4, 29)
@@ -29,40 +33,33 @@ def resplit(observed: Observed, variances: Mapping[str, xr.DataArray], uncertain
     if not years.size:
         return observed
 
-    def closed_ages(variance: xr.DataArray, *dims: str) -> Array:
-        """Both triangles of the open group belong to one cohort, so its split is of no account."""
-        return variance.sel(year=years).transpose(*dims).values[..., :-1]
-
-    own = np.zeros((*gap.shape[:-1], gap.shape[-1] - 1))
-    links = np.zeros((*gap.shape[:-1], *own.shape[2:]))
+    split_error, links = xr.zeros_like(gap), []
     for name, variance in variances.items():
         if name == "migration":
-            links = closed_ages(
-                variance + variance.rename(origin="destination", destination="origin"),
-                "year",
-                "sex",
-                "origin",
-                "destination",
-                "age",
-            )
-        else:
-            own += closed_ages(variance, *_DIMS)
-    if not (own.any() or links.any()):
+            links.append(variance.sel(year=years))
+            variance = xr.DataArray(sum(margins(links[0])))
+        split_error = split_error + variance.sel(year=years)
+    # Both triangles of the open group belong to one cohort, so its split is of no account.
+    split_error = split_error.where(gap["age"] < gap["age"].values[-1], 0.0)
+    if not split_error.any():
         return observed
 
-    multipliers = gap.copy(data=_solve(gap.values, table_error.values, own, links))
+    errors = (cube.transpose(*_DIMS).values for cube in (gap, table_error, split_error))
+    table_error = table_error * _error_scale(*errors)
+    outputs = {"multipliers": ("age", "region")}
+    multipliers = map_blocks(_solve, gap, table_error, split_error, *links, outputs=outputs, core=("age", *PLACES))[
+        "multipliers"
+    ]
     pull = (multipliers - multipliers.shift(age=-1)).fillna(0.0).reindex(year=observed.births["year"], fill_value=0.0)
     corrected = {}
     for name, variance in variances.items():
-        gain = (
-            pull.rename(region="destination") - pull.rename(region="origin")
-            if name == "migration"
-            else SIGNS[name] * pull
-        )
         triangles = getattr(observed, name)
-        total = triangles.sum("triangle")
+        gain = (
+            at_destination(pull, triangles) - at_origin(pull, triangles) if name == "migration" else SIGNS[name] * pull
+        )
+        total = triangles.sum("triangle", skipna=False)
         lower = (triangles.sel(triangle="lower", drop=True) + variance * gain).clip(0.0, total)
-        corrected[name] = declare(xr.concat([lower, total - lower], triangles["triangle"]), **triangles.attrs)
+        corrected[name] = kept(declare(xr.concat([lower, total - lower], triangles["triangle"]), **triangles.attrs))
     return replace(observed, **corrected)
 
 
@@ -71,10 +68,10 @@ def _gaps(observed: Observed, uncertainty: Uncertainty) -> tuple[xr.DataArray, x
     stocks, periods = observed.population, observed.births["year"].values
     start, end = grow_older(stocks.sel(year=periods)), stocks.isel(year=slice(1, None)).assign_coords(year=periods)
     births = observed.births.sum("age") * (end["age"] == 0)
-    moves = to_cohorts(observed.migration)
-    gap = end - start - births - arrivals(moves) + departures(moves)
+    leaving, arriving = map(to_cohorts, margins(observed.migration))
+    gap = end - start - births - arriving + leaving
     error = 0.01 + 1e-4 * end + uncertainty.population * (start + end) + uncertainty.births * births
-    error = error + uncertainty.migration * (arrivals(moves) + departures(moves))
+    error = error + uncertainty.migration * (arriving + leaving)
     for name in ("deaths", "immigration", "emigration"):
         if (triangles := getattr(observed, name)) is not None:
             events = to_cohorts(triangles)
@@ -83,33 +80,45 @@ def _gaps(observed: Observed, uncertainty: Uncertainty) -> tuple[xr.DataArray, x
     return gap, error.sel(year=gap["year"]).transpose(*_DIMS)
 
 
-def _solve(gap: Array, table_error: Array, own: Array, links: Array) -> Array:
-    """The gaps times the inverse of their covariance. ``links`` couples regions, and ages couple in a chain."""
-    split_error = own + links.sum(axis=3)
-    edge = [(0, 0)] * 3
-    below, above = np.pad(split_error, [*edge, (1, 0)]).ravel(), np.pad(split_error, [*edge, (0, 1)]).ravel()
+def _factor(table_error: Array, split_error: Array) -> Array:
+    """The covariance of regions taken one by one is tridiagonal. Ages run along the last axis."""
+    above = split_error.ravel()
+    below = np.roll(above, 1)
+    return np.asarray(cholesky_banded([-below, below + above + table_error.ravel()]), float)
 
-    def factor(scale: float) -> Array:
-        """The covariance of regions taken one by one is tridiagonal."""
-        return np.asarray(cholesky_banded([-below, below + above + scale * table_error.ravel()]), float)
 
+def _error_scale(gap: Array, table_error: Array, split_error: Array) -> float:
     def deviance(scale: float) -> float:
-        root = factor(scale)
+        root = _factor(scale * table_error, split_error)
         return float(2 * np.log(root[1]).sum() + gap.ravel() @ cho_solve_banded((root, False), gap.ravel()))
 
-    scale = min(_ERROR_SCALES, key=deviance)
-    root = factor(scale)
+    return float(min(_ERROR_SCALES, key=deviance))
+
+
+def _solve(gap: Array, table_error: Array, split_error: Array, links: Any = ()) -> Array:
+    """One period's and sex's gaps times the inverse of their covariance.
+
+    ``links`` couples regions at each age, and ages couple in a chain.
+    """
+    gap, table_error, split_error = (np.ascontiguousarray(cube.T) for cube in (gap, table_error, split_error))
+    root = _factor(table_error, split_error)
+    both_ways = [plain(matrix) + plain(matrix).T for matrix in links[:-1]]
+    stack = np.array(both_ways) if isinstance(links, np.ndarray) else None
 
     def covariance(vector: Vector) -> Vector:
         multipliers = vector.reshape(gap.shape)
         pull = -np.diff(multipliers, axis=-1)
-        moved = split_error * pull - np.einsum("ysoda,ysda->ysoa", links, pull)
-        product: Vector = (np.diff(moved, axis=-1, prepend=0, append=0) + scale * table_error * multipliers).ravel()
+        moved = split_error[:, :-1] * pull
+        if stack is not None:
+            moved -= np.matvec(stack, pull.T).T
+        elif both_ways:
+            moved -= np.transpose([matrix @ column for matrix, column in zip(both_ways, pull.T.copy(), strict=True)])
+        product: Vector = (np.diff(moved, axis=-1, prepend=0, append=0) + table_error * multipliers).ravel()
         return product
 
     shape = (gap.size, gap.size)
     one_by_one = LinearOperator(shape, lambda vector: cho_solve_banded((root, False), vector), dtype=float)
     solution, _ = cg(
-        LinearOperator(shape, covariance, dtype=float), gap.ravel(), rtol=1e-12, maxiter=2000, M=one_by_one
+        LinearOperator(shape, covariance, dtype=float), gap.ravel(), rtol=1e-11, maxiter=2000, M=one_by_one
     )
-    return solution.reshape(gap.shape)
+    return solution.reshape(gap.shape).T

@@ -6,8 +6,9 @@ from functools import partial
 import xarray as xr
 
 from ...schemas import InputError, SingleYear, Sources, Study
-from ...schemas._dimensions import PAIR, off_diagonal, ratio
+from ...schemas._dimensions import PAIR, ratio
 from ...schemas._errors import Problems, listing
+from ...schemas._flows import off_diagonal
 from ...schemas._notices import note
 from .._age_sums import by_age_at_move, sum_ages
 from . import _migration

@@ -12,8 +12,9 @@ import numpy as np
 import xarray as xr
 
 from ...schemas import InputError, Notice, Study, collect_notices
-from ...schemas._dimensions import Labelled, as_diagonal, name_label, ratio, text_labels
+from ...schemas._dimensions import Labelled, name_label, ratio, text_labels
 from ...schemas._errors import Problems, listing
+from ...schemas._flows import as_diagonal
 from ...schemas._notices import note, warn
 from ...schemas._provenance import Converted, Provenance
 from ._parts import Part

@@ -5,7 +5,21 @@ import xarray as xr
 from scipy.special import pdtr
 
 from ...schemas import InputError
-from ...schemas._dimensions import NOT_STATED, PAIR, Array, divide, not_stated_label, off_diagonal, ratio
+from ...schemas._blocks import kept
+from ...schemas._dimensions import NOT_STATED, PAIR, Array, divide, not_stated_label, ratio
+from ...schemas._flows import (
+    arrivals,
+    at_destination,
+    at_origin,
+    departures,
+    in_chunks,
+    is_diagonal,
+    off_diagonal,
+    one_end,
+    regions_of,
+    within,
+)
+from ...schemas._streams import STREAM
 
 _ROUNDS = 20
 
@@ -55,6 +69,8 @@ def spread_not_stated(count: xr.DataArray, name: str) -> xr.DataArray:
     Where people with the same other labels never state this one, those labels are given up one at a time.
     Nobody is spread on to the diagonal of a table that counts only movers.
     """
+    if STREAM in count.dims and NOT_STATED in regions_of(count):
+        count = _spread_ends(count, name)
     for dim in map(str, count.dims):
         label = not_stated_label(dim)
         if label not in count.indexes[dim]:
@@ -78,6 +94,29 @@ def spread_not_stated(count: xr.DataArray, name: str) -> xr.DataArray:
     return count
 
 
+def _spread_ends(count: xr.DataArray, name: str) -> xr.DataArray:
+    """The same for the ends of streams: over those of the same other labels, then of any, then over the country."""
+    places, attrs = [place for place in regions_of(count) if place != NOT_STATED], count.attrs
+    unknown = [one_end(count, end, NOT_STATED) for end in PAIR]
+    everybody, count = count.sum(STREAM).compute(), within(count, places)
+    counted = count if _has_stayers(count.assign_attrs(attrs)) else off_diagonal(count)
+    for left, known, at in zip(unknown, (arrivals, departures), (at_destination, at_origin), strict=True):
+        left = left.sel(region=places)
+        for pattern in (counted, counted.sum(set(count.dims) - {STREAM})):
+            if left.any():
+                total = known(pattern)
+                count, left = count + pattern * at(ratio(left, total), count), left.where(total == 0, 0.0)
+    count = kept(count)
+    left, usual = everybody - count.sum(STREAM).compute(), off_diagonal(count).sum(set(count.dims) - {STREAM}).compute()
+    if (left > 1e-9 * everybody).any():
+        if not usual.any():
+            raise InputError(
+                f"{name}: no count has both of its ends stated, so there is nothing to spread the rest over."
+            )
+        count = count + in_chunks(left.clip(min=0.0), usual.size) * usual / usual.sum()
+    return count.assign_attrs(attrs)
+
+
 def _has_stayers(flows: xr.DataArray) -> bool:
-    diagonal = (flows["origin"] == flows["destination"]) & (flows["origin"] != NOT_STATED)
+    diagonal = is_diagonal(flows) & (STREAM in flows.dims or flows["origin"] != NOT_STATED)
     return flows.attrs.get("concept") == "transition" and bool(flows.where(diagonal, 0.0).any())

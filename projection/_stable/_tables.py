@@ -5,8 +5,8 @@ import pandas as pd
 import xarray as xr
 
 from ...schemas import InputError
-from ...schemas._dimensions import off_diagonal
 from ...schemas._errors import Problems, did_you_mean, listing
+from ...schemas._flows import off_diagonal
 from ...schemas._notices import note
 from ...schemas._stable_settings import COMPONENTS, STABLE_TABLES, ControlSettings, StableSettings
 from ...schemas._tables import verify_table

@@ -6,7 +6,8 @@ import numpy as np
 import xarray as xr
 
 from ...schemas import InputError
-from ...schemas._dimensions import ABROAD, PAIR, Array, divide, match_labels, name_cells, on_diagonal, place_labels
+from ...schemas._dimensions import ABROAD, PAIR, Array, divide, match_labels, name_cells, place_labels
+from ...schemas._flows import on_diagonal
 from ...schemas._notices import note
 from .._operator import BLOCKS, GrowthOperator
 from ._groups import MANY, by_cohort, source_of

@@ -6,19 +6,9 @@ import xarray as xr
 
 from ...schemas import InputError
 from ...schemas._cubes import CubeSchema, cube_schema, has_variables, is_kind, is_labelled
-from ...schemas._dimensions import (
-    ABROAD,
-    PAIR,
-    as_diagonal,
-    declare,
-    match_labels,
-    name_cells,
-    off_diagonal,
-    on_diagonal,
-    place_labels,
-    text_labels,
-)
+from ...schemas._dimensions import ABROAD, PAIR, declare, match_labels, name_cells, place_labels, text_labels
 from ...schemas._errors import did_you_mean, quoted
+from ...schemas._flows import as_diagonal, off_diagonal, on_diagonal
 from ...schemas._notices import note, warn
 from ...schemas._subregion_settings import ELSEWHERE, SAME_DWELLING, check_subregions
 from .._operator import BLOCKS, CELL, GrowthOperator

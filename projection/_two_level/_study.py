@@ -3,7 +3,7 @@
 import pandas as pd
 import xarray as xr
 
-from ...data._result_tables import to_long
+from ...data._long_tables import to_long
 from ...estimation._study._unknowns import fill_suppressed, spread_not_stated
 from ...schemas import InputError
 from ...schemas._dimensions import name_cells, text_labels

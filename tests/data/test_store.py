@@ -7,7 +7,7 @@ import xarray as xr
 from commands import contents
 from numpy.testing import assert_allclose
 
-from popledger.data import _result_tables, _store, load_study
+from popledger.data import _long_tables, _store, load_study
 from popledger.flows import _run, run_study
 from popledger.schemas import InputError
 
@@ -20,7 +20,7 @@ COLUMNS = {
     "provenance": "year,component,status,estimated,adjusted",
     "life_expectancy": "sex,age,origin,destination,years",
     "projection": "scenario,year,region,sex,age,count",
-    "single_region": "region,sex,age,death_rate,survivors,years",
+    "single_region": "region,sex,age,death_rate,survivors,years,years_with_migration",
     "lifetime": "sex,origin,destination,share,gross_migraproduction,net_migraproduction,net_reproduction",
     "indicators": "indicator,sex,region,value",
     "disparity": "indicator,sex,national,lowest,median,highest,range,relative_range",
@@ -83,7 +83,7 @@ def test_folder_that_is_no_result_is_never_overwritten(tiny, manifest):
 
 
 def test_very_long_table_is_parquet(tiny, tmp_path, monkeypatch):
-    monkeypatch.setattr(_result_tables, "LARGEST_CSV", 30)
+    monkeypatch.setattr(_long_tables, "LARGEST_CSV", 30)
     tables = run_study(tiny.path, tmp_path / "result", direct=True) / "tables"
     assert len(pd.read_parquet(tables / "projection.parquet")) == 36
     assert (tables / "balance.csv").exists() and not (tables / "projection.csv").exists()

@@ -1,0 +1,131 @@
+"""Cubes as long tables, and long tables as files. A large one goes piece by piece, and is never held whole."""
+
+import itertools
+import math
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet
+import xarray as xr
+
+from ..schemas._dimensions import PAIR
+from ..schemas._streams import STREAM, streams_of
+
+LARGEST_CSV = 5_000_000
+_PIECE = 1_600_000
+"""The cells of a cube that become rows at one time."""
+
+_FORMULA = re.compile(r"[=+\-@]")
+
+
+def to_long(cubes: xr.Dataset, dims: tuple[str, ...], *, zeros: bool = True) -> pd.DataFrame:
+    """A row for each cell, or only for those that are not zero. ``dims`` may name the ends of streams."""
+    streams = streams_of(cubes)
+    axes = dims if streams is None else (*(dim for dim in dims if dim not in PAIR), STREAM)
+    values = {str(name): cube.transpose(*axes).values.ravel() for name, cube in cubes.items()}
+    shape, rows = [cubes.sizes[dim] for dim in axes], slice(None) if zeros else next(iter(values.values())) != 0
+
+    def column(axis: int, codes: Any) -> Any:
+        return np.tile(np.repeat(codes, math.prod(shape[axis + 1 :])), math.prod(shape[:axis]))[rows]
+
+    columns: dict[str, object] = {}
+    for dim in dims:
+        if streams is not None and dim in PAIR:
+            axis, labels, codes = (
+                len(axes) - 1,
+                streams.places,
+                streams.origins if dim == "origin" else streams.destinations,
+            )
+        else:
+            axis, labels, codes = axes.index(dim), cubes[dim].values, np.arange(cubes.sizes[dim], dtype=np.int32)
+        if labels.dtype.kind == "i":
+            columns[dim] = column(axis, labels)
+        else:
+            codes = codes.astype(np.min_scalar_type(-len(labels) - 1))
+            columns[dim] = pd.Categorical.from_codes(column(axis, codes), pd.Index(labels), validate=False)
+    # Adding zero turns -0.0 into 0.0.
+    return pd.DataFrame(columns | {name: cells[rows] + 0.0 for name, cells in values.items()}, copy=False)
+
+
+def long_pieces(cubes: xr.Dataset, dims: tuple[str, ...], *, zeros: bool = True) -> Iterator[pd.DataFrame]:
+    """:func:`to_long` in order, a run of the leading dimensions at a time. A lazy cube is read once."""
+    own = [dim for dim in dims if dim in cubes.dims]
+    cells = math.prod(cubes.sizes.values())
+    leading = next((dim for dim in own if cubes.sizes[dim] > 1), None)
+    if cells <= _PIECE or leading is None:
+        yield to_long(cubes.compute(), dims, zeros=zeros)
+        return
+    size, chunks = cubes.sizes[leading], next(iter(cubes.values())).chunksizes.get(leading, ())
+    if len(chunks) == 1:
+        cubes = cubes.compute()
+    edges = np.cumsum([0, *chunks]) if len(chunks) > 1 else [*range(0, size, max(size * _PIECE // cells, 1)), size]
+    for start, end in itertools.pairwise(edges):
+        yield from long_pieces(cubes.isel({leading: slice(start, end)}), dims, zeros=zeros)
+
+
+def looks_like_formula(label: str) -> bool:
+    return bool(_FORMULA.match(label))
+
+
+def write_table(table: pd.DataFrame | Iterable[pd.DataFrame], path: Path) -> Path:
+    """Write UTF-8 CSV with every digit, or Parquet under the same name if the table is very long.
+
+    In CSV, a label that a spreadsheet would run as a formula gets an apostrophe before it.
+    """
+    pieces, first, rows = iter([table] if isinstance(table, pd.DataFrame) else table), [], 0
+    for piece in pieces:
+        first.append(piece)
+        if (rows := rows + len(piece)) > LARGEST_CSV:
+            return _write_parquet(itertools.chain((first.pop(0) for _ in range(len(first))), pieces), path)
+    labels = {
+        label for piece in first for column in piece.select_dtypes("category") for label in piece[column].cat.categories
+    }
+    with path.open("wb") as file:
+        for number, piece in enumerate(first):
+            write_csv(piece, file, header=not number, labels=labels)
+    return path
+
+
+def _write_parquet(pieces: Iterable[pd.DataFrame], path: Path) -> Path:
+    path, writer = path.with_suffix(".parquet"), None
+    with ExitStack() as stack:
+        for piece in pieces:
+            table = pa.Table.from_pandas(piece, preserve_index=False, nthreads=1).replace_schema_metadata()
+            if writer is None:
+                text = pa.dictionary(pa.int32(), pa.string())
+                schema = pa.schema(
+                    (field.name, text if pa.types.is_dictionary(field.type) else field.type) for field in table.schema
+                )
+                repeating = [field.name for field in schema if not pa.types.is_floating(field.type)]
+                options = {
+                    "use_dictionary": repeating,
+                    "write_statistics": [name for name in repeating if name in ("year", "age")],
+                }
+                writer = stack.enter_context(pyarrow.parquet.ParquetWriter(path, schema, **options))
+            writer.write_table(table.cast(schema))
+    return path
+
+
+def write_csv(table: pd.DataFrame, out: Path | BinaryIO, *, header: bool = True, labels: Iterable[str] = ()) -> None:
+    """Text is quoted only if a label needs that: one of the table's own, or of the other pieces' ``labels``."""
+    columns, texts = {}, list(labels)
+    for name, column in table.items():
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            own = [f"'{label}" if looks_like_formula(label) else label for label in column.cat.categories]
+            columns[name] = pa.DictionaryArray.from_arrays(column.cat.codes.to_numpy(), pa.array(own, pa.string()))
+            texts += own
+        else:
+            columns[name] = pa.array(column, from_pandas=True)
+    headings = [f"'{name}" if looks_like_formula(str(name)) else str(name) for name in columns]
+    body, head = ("needed" if re.search(r'[",;\n\r]', "".join(words)) else "none" for words in (texts, headings))
+    options = pyarrow.csv.WriteOptions(
+        include_header=header, batch_size=16_384, quoting_style=body, quoting_header=head
+    )
+    pyarrow.csv.write_csv(pa.table(list(columns.values()), headings), out, options)

@@ -1,0 +1,112 @@
+"""Flows held by stream give the results of dense ones."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from closure import closure_gap
+from numpy.testing import assert_allclose
+from sparse_study import write_study
+
+from popledger.accounts import reconcile
+from popledger.data import load_study, read_sources
+from popledger.estimation import harmonise
+from popledger.flows import run_study
+from popledger.lifetables import build_life_table, life_expectancy
+from popledger.schemas import InputError, dense_flows
+
+SCENARIOS = """
+[[projection.scenario]]
+name = "changed"
+abroad = "net-rates"
+change = [
+    { component = "migration", factor = { 2030 = 2 }, destination = "R1" },
+    { component = "mortality", factor = 0.5, region = "R2" },
+]
+[[projection.scenario]]
+name = "world"
+abroad = "region"
+abroad_population = 1e9
+"""
+COMPARED = ("balance", "flows", "accounts", "life_expectancy", "single_region", "projection", "projected_balance")
+
+
+def tables_of(path, keys):
+    study = path.with_name("run.toml")
+    study.write_text(f"{keys}\n{path.read_text()}{SCENARIOS}")
+    result = run_study(study, path.parent / "result", direct=True)
+    return {table.stem: pd.read_csv(table) for table in (result / "tables").iterdir()}
+
+
+def assert_same(first, second, tolerance):
+    labels = [
+        name for name in first if first[name].dtype.kind != "f" and name not in ("count", "start", "births", "end")
+    ]
+    first, second = (table.set_index(labels).astype(float) for table in (first, second))
+    first, second = first.align(second, fill_value=0.0)
+    assert_allclose(first, second, rtol=tolerance, atol=tolerance)
+
+
+@pytest.mark.parametrize(
+    ("kind", "smooth", "tolerance"),
+    [("moves", False, 1e-7), ("margins", True, 1e-4), ("census", False, 1e-7), ("census", True, 1e-7)],
+)
+def test_sparse_and_dense_studies_agree(tmp_path, kind, smooth, tolerance):
+    path, keys = write_study(tmp_path, kind), f"smooth_rates = {str(smooth).lower()}\nsparse = "
+    dense, sparse = tables_of(path, keys + "false"), tables_of(path, keys + "true")
+    assert closure_gap(sparse["balance"]).abs().max() < 1e-6
+    for name in (*COMPARED, "stable", "backtest", "adjustments"):
+        if name in dense:
+            assert_same(dense[name], sparse[name], tolerance)
+    if kind != "census":
+        assert_same(dense["indicators"], sparse["indicators"], tolerance)
+
+    stored = xr.open_zarr(tmp_path / "result" / "cubes.zarr", group="flows", consolidated=False).load()
+    by_origin = stored["count"].groupby("origin_index").sum().sum(["year", "sex", "age"])
+    assert_allclose(by_origin, sparse["flows"].groupby("origin")["count"].sum()[stored.place.values])
+    notices = json.loads((tmp_path / "result" / "manifest.json").read_text())["notices"]
+    assert any("shrunk toward the country" in notice["text"] for notice in notices) == smooth
+    assert [path.name for path in tmp_path.iterdir() if path.name.startswith(".")] == []
+
+
+def test_sparse_accounts_work_from_python_without_a_store(tmp_path):
+    study = load_study(write_study(tmp_path, "moves"))
+    dense, sparse = (
+        reconcile(harmonise(read_sources(own), own))
+        for own in (study.model_copy(update={"sparse": flag}) for flag in (False, True))
+    )
+    assert sparse.flows.sizes["stream"] < dense.flows.sizes["origin"] ** 2 / 3
+    xr.testing.assert_allclose(dense_flows(sparse.flows), dense.flows)
+    xr.testing.assert_allclose(life_expectancy(sparse, ages=[10, 0]).compute(), life_expectancy(dense, ages=[0, 10]))
+    with pytest.raises(InputError, match="Use life_expectancy"):
+        build_life_table(sparse)
+    with pytest.raises(InputError, match="must be among"):
+        life_expectancy(sparse, ages=[3])
+
+
+def test_unknown_ends_and_suppressed_cells_lose_nobody(tmp_path):
+    path = write_study(tmp_path, "moves")
+    moves = pd.read_csv(tmp_path / "moves.csv")
+    unknown = moves.query("origin == 'R0' and destination == 'R1'")
+    rows = [
+        unknown.assign(origin="not stated"),
+        unknown.assign(destination="not stated"),
+        unknown.assign(origin="not stated", destination="not stated"),
+    ]
+    published = pd.concat([moves, *rows]).astype({"count": object})
+    total, published.iloc[0, -1] = published["count"].iloc[1:].sum(), "<5"
+    published.to_csv(tmp_path / "moves.csv", index=False)
+    study = load_study(path).model_copy(update={"sparse": True})
+    observed = harmonise(read_sources(study), study)
+    assert total <= observed.migration.sum() <= total + 4
+    assert np.isfinite(reconcile(observed).balance.end).all()
+
+
+def test_study_that_cannot_fit_is_refused_with_advice(tiny, command):
+    status, _, error = command("run", tiny.path, "--out", tiny.folder / "result", "--direct", "--memory", "0.1")
+    assert status == 2 and "needs about 0.4 GB" in error and "Set sparse = true" in error
+    tiny.edit("study.toml", "step = 5", "step = 5\nsparse = true")
+    tiny.edit("study.toml", "[projection]", '[life_table]\nmethod = "linear"\n[projection]')
+    assert "that life table needs dense flows" in tiny.error()
