@@ -93,6 +93,8 @@ def fertility_rates(
     births: xr.DataArray, population: xr.DataArray, inherited: Sequence[str], smooth: bool
 ) -> xr.DataArray:
     """Births over the person-years of women: those of the child's own stratum if it is ``inherited``, or else all."""
+    if list(population["sex"].values) == ["male"]:
+        warn("The study has only men, so its fertility is births over men of the mothers' ages.")
     exposure = mothers(population).sum([dim for dim in strata_of(population) if dim not in inherited])
     national = ratio(births.sum("region"), exposure.sum("region"))
     if (motherless := (births.sum(["sex", "region"]) > _TRACE) & (exposure.sum("region") == 0)).any():
@@ -119,7 +121,7 @@ def from_nearest_age(cube: xr.DataArray, empty: xr.DataArray) -> xr.DataArray:
 
 def move_rates(moves: xr.DataArray, exposure: xr.DataArray, smooth: bool) -> xr.DataArray:
     if smooth:
-        return declare(kept(smoothed_streams(kept(moves), exposure)), concept="movement", age_at="event")
+        return declare(kept(smoothed_streams(moves, exposure)), concept="movement", age_at="event")
     rates = map_blocks(_move_rates, moves, exposure, outputs={"rate": PAIR})["rate"]
     if strata := strata_of(exposure):
         rates = rates.where(

@@ -76,12 +76,13 @@ class _Dual:
         tilts = (
             (self.start_uncertainty, row),
             (u.deaths, -balance),
-            (u.migration, np.zeros_like(self.observed.migration) + balance - row[:, None]),
             (u.immigration, balance),
             (u.emigration, -row),
             (u.population, -capped),
         )
-        tilted = [_tilt(count, *tilt) for count, tilt in zip(self.observed, tilts, strict=True)]
+        counts = (*self.observed[:2], *self.observed[3:])
+        tilted = [_tilt(count, *tilt) for count, tilt in zip(counts, tilts, strict=True)]
+        tilted.insert(2, _tilt_flows(self.observed.migration, u.migration, -row, balance))
         components = Components(*(count for count, _ in tilted))
         objective = sum(term for _, term in tilted) + 0.5 * float(self.slack @ capped**2)
         gap = components.start + components.growth() + self.slack * capped - components.end
@@ -96,7 +97,8 @@ class _Dual:
         columns = links.sum(axis=0) + u.immigration * x.immigration + u.deaths * x.deaths + stocks
         if isinstance(links, StreamMatrix):
             return _sparse_step(links, rows, columns, point.gradient, free)
-        hessian = np.diag(rows + columns) - links - links.T
+        hessian = -(links + links.T)
+        hessian[np.diag_indices(size)] += rows + columns
         if (bound := np.flatnonzero(free[size:])).size:
             cross = (np.diag(rows) - links)[bound]
             hessian = np.block([[hessian, cross.T], [cross, np.diag(rows[bound])]])
@@ -133,6 +135,15 @@ def _tilt(count: Array, uncertainty: float, exponent: Array) -> tuple[Array, flo
         return count, float(np.vdot(count, exponent))
     power = np.minimum(uncertainty * exponent, _LARGEST_EXPONENT)
     return count * np.exp(power), float(np.vdot(count, np.expm1(power))) / uncertainty
+
+
+def _tilt_flows(flows: Matrix, uncertainty: float, of_origin: Vector, of_destination: Vector) -> tuple[Array, float]:
+    """:func:`_tilt` for an exponent that is a sum. While both terms are small, two vectors of exponentials do."""
+    leaving, arriving = uncertainty * of_origin, uncertainty * of_destination
+    if not uncertainty or max(abs(leaving).max(), abs(arriving).max()) > 3:
+        return _tilt(flows, uncertainty, np.zeros_like(flows) + of_destination + of_origin[:, None])
+    change = np.exp(leaving) @ (flows @ np.expm1(arriving)) + (np.expm1(leaving) @ flows).sum()
+    return flows * np.exp(arriving) * np.exp(leaving)[:, None], float(change) / uncertainty
 
 
 def balance_cohort(

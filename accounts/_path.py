@@ -16,6 +16,7 @@ from ..schemas._dimensions import Matrix, Vector
 _STIFF = 200.0
 """Above this rate a dense matrix exponential is cheaper than the series."""
 
+_SLOW = 2.0
 _ROUNDS = 80
 _MOST_FOR_LEAST_SQUARES = 100
 
@@ -43,13 +44,18 @@ def follow_path(
     if pace > _STIFF and isinstance(moves, np.ndarray):
         return _follow_stiff_path(start, inflow, moves * np.reshape(scale, (-1, 1)) - np.diag(exit_rate))
 
-    exactly, more = jump_weights(pace, 1e-17)
+    exactly, more = jump_weights(pace, 1e-16)
     beyond = np.append(np.cumsum(more[::-1])[-2::-1], 0.0)
     staying, leaving = 1 - exit_rate / pace, scale / pace
-    states = np.empty((len(more), 2, len(start)))
-    states[0] = start, inflow
+    # At a low pace one series does, of the first change. At a high one it would cancel against the start.
+    is_slow = pace <= _SLOW
+    first = np.array(inflow - start * exit_rate + (start * scale) @ moves if is_slow else (start, inflow))
+    states = np.empty((len(more), *first.shape))
+    states[0] = first
     for before, after in pairwise(states):
         np.add(before * staying, (before * leaving) @ moves, out=after)
+    if is_slow:
+        return np.maximum(start + more @ states / pace, 0.0), np.maximum(start + beyond @ states / pace**2, 0.0)
     started, entered = states[:, 0], states[:, 1]
     return exactly @ started + more @ entered / pace, (more @ started + beyond @ entered / pace) / pace
 

@@ -66,6 +66,7 @@ def reconcile(observed: Observed, uncertainty: Uncertainty | None = None) -> Acc
     else:
         flows = flows_schema(balance).verify(built["migration"], "the moves")
         events["moves"] = _regroup_by_age(observed.migration, ratio(flows, cohorts["migration"]))
+        events = kept(events) if STREAM in events.dims else events
 
     accounts = Accounts(
         concept=observed.concept,

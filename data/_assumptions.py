@@ -53,6 +53,11 @@ def _read(role: str, table: Table, study: Study, request: Request) -> Source:
     """A cell without a row is NaN."""
     plain = read_plain(table, study.folder, request)
     cube = to_cube(plain, request)
+    if role == "headship" and (table.crosswalk or len(plain.rows) > cube["has_row"].sum()):
+        raise InputError(
+            f"{table._name}: holds rates, which cannot be added up as recode, sum_over or a crosswalk would.\n"
+            "Give one rate for each cell, such as the mean of the merged ones weighted by their people."
+        )
     if (unknown := cube["lower"] != cube["upper"]).any():
         raise InputError(
             f"{table._name}: is suppressed or unknown at {name_cells(unknown)}.\nGive it, or drop the row."

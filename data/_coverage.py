@@ -8,10 +8,11 @@ import xarray as xr
 
 from ..schemas import ABROAD, Study
 from ..schemas._ages import age_label
-from ..schemas._dimensions import AGE_NOT_STATED, NOT_STATED, PLACES, name_cells
+from ..schemas._dimensions import AGE_NOT_STATED, NOT_STATED, PLACES, name_cells, strata_of
 from ..schemas._errors import Problems, did_you_mean, listing, quoted
 from ..schemas._flows import departures, margins
 from ..schemas._notices import warn
+from ..schemas._settings import Table
 from ..schemas._stages import Reading, Source
 from ..schemas._streams import STREAM
 
@@ -75,6 +76,25 @@ def _check_for_totals(stocks: xr.DataArray, dim: str, name: str, problems: Probl
             f'{name}: {dim} "{label}" is the sum of all the others, as if everybody were counted twice.\n'
             f'Add {dim} = "{label}" under [population.exclude], and under the other tables that have it.'
         )
+
+
+def check_strata(cube: xr.Dataset, role: str, table: Table, problems: Problems) -> None:
+    for dim in (dim for dim in strata_of(cube) if dim not in table.constant):
+        has_rows = cube["has_row"].any(set(cube.dims) - {dim}).to_series()
+        if absent := quoted(has_rows.index[~has_rows]):
+            # Nobody is born here into a stratum such as the foreign-born.
+            (warn if role == "births" else problems.add)(
+                f"{table._name}: has no row for the {dim} {absent}, as if it had no {role}.\n"
+                "Add its rows. One with a count of 0 will do."
+            )
+
+
+def warn_of_immortals(deaths: xr.Dataset, name: str, population: Source) -> None:
+    """A large group without a death at any age in any year has lost its rows."""
+    groups = [dim for dim in deaths.dims if dim in population.count.dims and dim not in ("year", "age")]
+    people = population.count.isel(year=0).sum([dim for dim in population.count.dims if dim not in (*groups, "year")])
+    if (immortal := ~deaths["has_row"].any(set(deaths.dims) - set(groups)) & (people > 50 * _MANY)).any():
+        warn(f"{name}: has no row at any age for {name_cells(immortal.reset_coords(drop=True))}. It was taken as zero.")
 
 
 def check_events(cube: xr.Dataset, name: str, population: Source, problems: Problems) -> None:

@@ -31,9 +31,11 @@ def to_long(cubes: xr.Dataset, dims: tuple[str, ...], *, zeros: bool = True) -> 
     axes = dims if streams is None else (*(dim for dim in dims if dim not in PAIR), STREAM)
     values = {str(name): cube.transpose(*axes).values.ravel() for name, cube in cubes.items()}
     shape, rows = [cubes.sizes[dim] for dim in axes], slice(None) if zeros else next(iter(values.values())) != 0
+    runs = shape[-1] if zeros else np.count_nonzero(np.asarray(rows).reshape(-1, shape[-1]), axis=1)
 
     def column(axis: int, codes: Any) -> Any:
-        return np.tile(np.repeat(codes, math.prod(shape[axis + 1 :])), math.prod(shape[:axis]))[rows]
+        repeated = np.tile(np.repeat(codes, math.prod(shape[axis + 1 : -1])), math.prod(shape[:axis]))
+        return repeated[rows] if axis == len(shape) - 1 else np.repeat(repeated, runs)
 
     columns: dict[str, object] = {}
     for dim in dims:

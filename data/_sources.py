@@ -13,7 +13,7 @@ from ..schemas._settings import EventTable, MigrationTable, Table
 from ..schemas._stages import Source
 from ..schemas._streams import Streams, streams_of
 from ._assumptions import read_assumptions
-from ._coverage import check_events, check_stocks, check_years, stated, warn_of_twins
+from ._coverage import check_events, check_stocks, check_strata, check_years, stated, warn_of_immortals, warn_of_twins
 from ._reader._cube import to_cube
 from ._reader._grid import labels_of
 from ._reader._plain import read_plain
@@ -144,7 +144,10 @@ def _read_source(role: str, table: Table, study: Study, population: Source | Non
         check_stocks(cube, reading, study, problems)
     elif population is not None:
         check_events(cube, table._name, population, problems)
+        check_strata(cube, role, table, problems)
     problems.raise_any()
+    if role == "deaths" and population is not None:
+        warn_of_immortals(cube, table._name, population)
 
     kind: dict[str, object] = {}
     if isinstance(table, MigrationTable) and table.concept == "transition":

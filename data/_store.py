@@ -147,6 +147,10 @@ def _as_stored(cubes: xr.Dataset) -> xr.Dataset:
 
 def _write_manifest(findings: Findings, folder: Path) -> None:
     files = sorted(path for path in folder.rglob("*") if path.is_file())
+    with ThreadPoolExecutor(2) as pool:
+        sums = dict(
+            zip((path.relative_to(folder).as_posix() for path in files), pool.map(checksum, files), strict=True)
+        )
     manifest = {
         "product": "popledger",
         "format_version": FORMAT_VERSION,
@@ -157,7 +161,7 @@ def _write_manifest(findings: Findings, folder: Path) -> None:
             for section, name, reading in findings.sources._readings()
         ],
         "notices": [asdict(notice) for notice in findings.notices],
-        "outputs": {path.relative_to(folder).as_posix(): checksum(path) for path in files},
+        "outputs": sums,
     }
     (folder / "manifest.json").write_text(
         json.dumps(manifest, indent=2, ensure_ascii=False) + "\n", encoding="utf-8", newline="\n"

@@ -4,7 +4,10 @@ import itertools
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from ..schemas import InputError
 from ..schemas._blocks import keeping_in
@@ -32,26 +35,22 @@ class WorkStore:
 
     def __call__(self, stored: Mapping[Any, Any], computed: Mapping[Any, Any]) -> dict[Any, Any]:
         import dask.array
-        import zarr
-        from dask.base import compute, is_dask_collection
-        from zarr.codecs import BloscCodec
+        from dask.base import compute
 
         self.make()
         results, writes = {}, []
         for name, (cube, chunks) in stored.items():
-            target: Any = zarr.create_array(
-                f"{self.url}/{next(self._numbers)}",
-                shape=cube.shape,
-                chunks=chunks,
-                dtype=cube.dtype,
-                compressors=BloscCodec(cname="lz4", clevel=1, shuffle="noshuffle"),
-                config={"write_empty_chunks": True},
-            )
-            if is_dask_collection(cube):
-                writes.append(dask.array.store(cube, target, lock=False, compute=False))
+            stem = f"{self.url}/{next(self._numbers)}"
+            grid = dask.array.empty(cube.shape, chunks=chunks)
+            if isinstance(cube, np.ndarray):
+                for block, part in zip(
+                    np.ndindex(grid.numblocks), dask.array.core.slices_from_chunks(grid.chunks), strict=True
+                ):
+                    _write(cube[part], stem, block)
             else:
-                target[...] = cube
-            results[name] = dask.array.from_zarr(target, name=f"kept-{uuid.uuid4().hex}")
+                writes.append(cube.map_blocks(_write, stem, chunks=(1,) * cube.ndim, meta=np.empty((0,) * cube.ndim)))
+            meta = np.empty((0,) * cube.ndim, cube.dtype)
+            results[name] = dask.array.map_blocks(_read, stem, chunks=grid.chunks, meta=meta, dtype=cube.dtype)
         return results | dict(compute(dict(computed), writes)[0])
 
     def remove(self) -> None:
@@ -59,6 +58,24 @@ class WorkStore:
             system, path = _locate(self.url)
             with suppress(OSError):
                 system.rm(path, recursive=True)
+
+
+def _write(chunk: Any, stem: str, block_id: tuple[int, ...] = ()) -> Any:
+    """A plain .npy file, because flows hardly compress. A task that is run again only writes the same again."""
+    with _open(stem, block_id, "wb") as file:
+        np.lib.format.write_array(file, np.ascontiguousarray(chunk), allow_pickle=False)
+    return np.zeros((1,) * chunk.ndim)
+
+
+def _read(stem: str, block_id: tuple[int, ...] = ()) -> Any:
+    with _open(stem, block_id, "rb") as file:
+        return np.lib.format.read_array(file, allow_pickle=False)
+
+
+def _open(stem: str, block: tuple[int, ...], mode: str) -> Any:
+    system, path = _locate(".".join([stem, *map(str, block), "npy"]))
+    # NumPy reads a real file straight into its array.
+    return Path(path).open(mode) if "file" in system.protocol else system.open(path, mode)
 
 
 def _locate(url: str) -> tuple[Any, str]:

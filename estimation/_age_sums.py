@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ..schemas import InputError
-from ..schemas._dimensions import Whole, ratio
+from ..schemas._dimensions import Array, Whole, ratio
 from ..schemas._errors import listing
 from ..schemas._streams import STREAM
 
@@ -43,21 +43,29 @@ def with_age_ends(cube: xr.DataArray) -> xr.DataArray:
 
 
 def by_age_at_move(migrants: xr.DataArray, people: xr.DataArray, interval: float, age_at: str) -> xr.DataArray:
-    """Counts by age at one end of an interval of T years, by age in its middle. No total changes.
+    """Counts by age at one end of an interval of T years, by age at a move that is equally likely at any time in it.
 
-    With groups of n years, T/2n of each is in the next group by then. ``people`` splits the open group.
+    With groups of n ≥ T years, T/2n of each crosses into the next. No total changes. ``people`` splits the open group.
     """
     ages = migrants["age"].values
     if len(ages) < 2 or ages[0] != 0 or len(set(np.diff(ages))) > 1:
         raise InputError(f"Migrants can be regrouped only on ages of one width from 0, and not on {listing(ages)}.")
-    groups, is_open = interval / (2 * ages[1]), migrants["age"] == ages[-1]
-    for crossing in np.minimum(groups - np.arange(np.ceil(groups)), 1.0):
-        if age_at == "start":
-            moving = (crossing * migrants).where(~is_open, 0.0)
-        else:
-            # Only those of the open group who entered it during the interval can have moved before it.
-            entering, within = crossing * people.isel(age=-2, drop=True), people.isel(age=-1, drop=True)
-            share = ratio(entering, entering + within, crossing).clip(max=crossing).where(is_open, crossing)
-            moving = (share * migrants).where(migrants["age"] > 0, 0.0)
-        migrants = migrants - moving + moving.shift(age=1 if age_at == "start" else -1, fill_value=0.0)
-    return migrants
+    span, groups = interval / ages[1], np.arange(len(ages))
+
+    def below(limit: Array) -> Array:
+        """The integral up to ``limit`` of a triangle from −1 to 1."""
+        limit = np.clip(limit, -1, 1)
+        return np.asarray(0.5 + limit - limit * abs(limit) / 2)
+
+    crossed = (groups - groups[:, None]) * (1.0 if age_at == "start" else -1.0)
+    weights = np.where(crossed >= 0, below(span - crossed) - below(-crossed), 0.0) / span
+    if age_at == "start":
+        weights[:, -1] += 1 - weights.sum(axis=1)
+    shares = xr.DataArray(weights / weights.sum(axis=1, keepdims=True), {"age": ages, "moved": ages}, ("age", "moved"))
+    is_open, staying = migrants["age"] == ages[-1], xr.zeros_like(migrants)
+    if age_at == "end":
+        # Only those of the open group who entered it during the interval can have moved before it.
+        entering, crossing = span / 2 * people.isel(age=-2, drop=True), 1 - float(shares[-1, -1])
+        share = ratio(entering, entering + people.isel(age=-1, drop=True), 1.0).clip(max=crossing) / crossing
+        staying = (migrants * (1 - share)).where(is_open, 0.0)
+    return xr.DataArray(xr.dot(migrants - staying, shares, dim="age").rename(moved="age") + staying)

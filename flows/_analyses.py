@@ -56,10 +56,13 @@ class Analyses:
         if self.study.shrinking:
             yield "shrink the model", self._shrinking
 
+    @property
+    def _options(self) -> dict[str, Any]:
+        options = self.study.life_table.model_dump(include={"method", "person_years", "substeps"})
+        return options | {"infant_share": self.study._stated("deaths", "infant_share")}
+
     def _life_tables(self) -> None:
-        settings = self.study.life_table
-        options: dict[str, Any] = settings.model_dump(include={"method", "person_years", "substeps"})
-        options["infant_share"] = self.study._stated("deaths", "infant_share")
+        settings, options = self.study.life_table, self._options
         rates, year = self._age_rates, settings.periods or None
         ages = checked_ages(settings.ages or self._ages_that_fit(), self.stock)
         if isinstance(self.everybody, Accounts) and self.sources._streams is not None:
@@ -146,9 +149,13 @@ class Analyses:
             heads = households(stocks, source.count.rename(source.name))
             self.cubes["households"] = heads.to_dataset(name="count")
         if settings.compare:
-            totals = compare_models(
-                self._bases(settings.periods), self.life_table, self._age_rates, settings.compare, self._steps
-            )
+            table, rates, year = self.life_table, self._age_rates, settings.periods or None
+            if settings.periods != self.study.life_table.periods:
+                table, rates = (
+                    build_life_table(self.everybody, year=year, **self._options),
+                    age_rates(self.everybody, year=year),
+                )
+            totals = compare_models(self._bases(settings.periods), table, rates, settings.compare, self._steps)
             self.cubes["models"] = totals.to_dataset(name="count")
 
     @property

@@ -110,12 +110,14 @@ def check(study: StudyFile, data: Data = None) -> None:
     from ..estimation import harmonise, harmonise_year
     from ..schemas import collect_notices
     from . import _console
+    from ._checks import check_assumptions
 
     settings = load_study(study, data=data)
     with collect_notices() as notices:
         try:
             sources = read_sources(settings)
-            (harmonise_year if settings.accounts == "none" else harmonise)(sources, settings)
+            grid = harmonise_year(sources, settings) if settings.accounts == "none" else harmonise(sources, settings)
+            check_assumptions(settings, sources, grid)
         finally:
             _console.print_notices(notices)
     _console.print_readings(sources)

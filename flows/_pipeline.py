@@ -16,6 +16,7 @@ from ..schemas._errors import quoted
 from ..schemas._notices import note
 from ..schemas._stages import Base, Findings
 from ._analyses import Analyses
+from ._checks import check_assumptions
 from ._memory import check_memory
 
 Result = TypeVar("Result")
@@ -49,8 +50,10 @@ def run_stages(study: Study, out: Path, stage: Stage, *, machine: Machine, input
         if study.accounts == "none":
             base = stage("harmonise", lambda: harmonise_year(sources, study))
             provenance = base.provenance
+            check_assumptions(study, sources, base)
         else:
             observed = stage("harmonise", lambda: harmonise(sources, study))
+            check_assumptions(study, sources, observed)
             if machine.on_cluster and streams is None:
                 observed = observed.chunk({"sex": 1, "age": 25 // study.step + 5})
             base = stage("reconcile the accounts", lambda: reconcile(observed, study.uncertainty))

@@ -117,9 +117,9 @@ def life_table_from_rates(
             'are too high for the width of the age group. Use the method "exponential", or more substeps.'
         )
     own = method if method in ("exponential", "cubic") else "linear"
-    if person_years not in (None, own):
-        intervals = with_person_years(intervals, person_years)
     rates = xr.Dataset({"death_rate": death_rate, "migration_rate": migration_rate})
+    if person_years not in (None, own):
+        rates["years_at_risk"], intervals = intervals["years_lived"], with_person_years(intervals, person_years)
     return complete_table(intervals, births, rates, method=method, person_years=person_years or own)
 
 

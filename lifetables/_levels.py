@@ -7,12 +7,12 @@ from ..schemas._blocks import map_blocks
 from ..schemas._dimensions import PAIR, REGION, declare, match_labels, place_labels
 from ..schemas._flows import off_diagonal, on_diagonal
 from ._from_rates import event_rates
-from ._table import BY_AGE, LIFE_TABLE, MATRICES, ahead
+from ._table import BY_AGE, MATRICES, ahead, checked, years_at_risk
 
 
 def migration_levels(table: xr.Dataset) -> xr.DataArray:
     """The share of their lives that those born in ``origin`` spend in ``destination``."""
-    years = LIFE_TABLE.validate(table, "table")["expectancy"].isel(age=0, drop=True)
+    years = checked(table)["expectancy"].isel(age=0, drop=True)
     return (years / years.sum("destination")).rename("share")
 
 
@@ -26,8 +26,8 @@ def expected_moves(table: xr.Dataset) -> xr.DataArray:
 
     A table from transitions misses the moves that were undone within a period.
     """
-    leaving = LIFE_TABLE.validate(table, "table")["migration_rate"].sum("destination").rename(origin="destination")
-    moves = table["years_lived"] * leaving
+    leaving = (table := checked(table))["migration_rate"].sum("destination").rename(origin="destination")
+    moves = years_at_risk(table) * leaving
     moves = map_blocks(ahead, table["probability"], moves, outputs={"moves": MATRICES}, core=BY_AGE)["moves"]
     return declare(moves.rename(destination="region")).transpose(..., "origin", "region")
 
@@ -71,7 +71,7 @@ def net_reproduction(table: xr.Dataset, fertility_rate: xr.DataArray) -> xr.Data
     For the usual rate, give the table of women and their rates of bearing daughters. The population grows in the
     long run if the matrix's largest eigenvalue is above 1.
     """
-    LIFE_TABLE.validate(table, "table")
+    table = checked(table)
     labels = {str(dim): table[dim].values for dim in table.dims} | place_labels(table["region"].values)
     rates = match_labels(event_rates(fertility_rate, "fertility_rate", REGION), labels, "fertility_rate")
     births = table["years_lived"] * rates.rename(region="destination")

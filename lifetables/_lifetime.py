@@ -7,8 +7,9 @@ from ..schemas import InputError
 from ..schemas._blocks import map_blocks
 from ..schemas._dimensions import PAIR, REGION, Array, Vector, declare, divide
 from ..schemas._errors import did_you_mean
+from ..schemas._notices import warn
 from ._intervals import exponential_interval, linear_interval, open_years, rate_matrix
-from ._table import BY_AGE, LIFE_TABLE, with_open_group
+from ._table import BY_AGE, checked, with_open_group, years_at_risk
 
 _BY_STATE = ("years", "ever_entered", "age_at_first_entry", "spells", "spells_per_entrant", "spell_length", "deaths")
 _BY_MOVE = ("moves", "share_of_spells", "age_at_move")
@@ -27,17 +28,24 @@ def lifetime_measures(table: xr.Dataset, start: str) -> xr.Dataset:
         the ``deaths`` in it. By ``origin`` and ``destination``: the number of ``moves``, the ``share_of_spells`` in
         the origin that they end, and the mean ``age_at_move``.
     """
-    states = LIFE_TABLE.validate(table, "table")["region"].values.tolist()
+    states = (table := checked(table))["region"].values.tolist()
     if start not in states:
         raise InputError(f'start: there is no state "{start}".{did_you_mean(str(start), states)}')
     measures = map_blocks(
         _measures,
+        years_at_risk(table),
         *(table[name] for name in ("probability", "years_lived", "death_rate", "migration_rate", "age")),
         outputs=dict.fromkeys(_BY_STATE, REGION) | dict.fromkeys(_BY_MOVE, PAIR),
         core=BY_AGE,
         start=states.index(start),
-        linear=table.attrs.get("person_years") == "linear",
+        linear=table.attrs.get("method" if "years_at_risk" in table else "person_years")
+        in ("linear", "option-1", "approach-a"),
     )
+    if (miss := float(abs(measures["deaths"].sum("region") - 1).max())) > 0.005:
+        warn(
+            f"The table's rates and probabilities disagree, so its events may be {miss:.0%} out. Use narrower age "
+            "groups."
+        )
     return declare(measures, start=start)
 
 
@@ -72,6 +80,7 @@ def _first_entries(rates: Array, ages: Vector, start: int, state: int, linear: b
 
 
 def _measures(
+    at_risk: Array,
     probability: Array,
     years_lived: Array,
     death_rate: Array,
@@ -81,7 +90,8 @@ def _measures(
     start: int,
     linear: bool,
 ) -> tuple[Array, ...]:
-    years, aged = _exposure(probability, years_lived, ages, start, linear)
+    years, aged = _exposure(probability, at_risk, ages, start, linear)
+    lived = _exposure(probability, years_lived, ages, start, linear)[0].sum(axis=0)
     moves, aged_moves = (np.einsum("ai,aij->ij", exposure, migration_rate) for exposure in (years, aged))
     states, rates = np.arange(len(moves)), rate_matrix(death_rate, migration_rate)
     spells = moves.sum(axis=0) + (states == start)
@@ -89,12 +99,12 @@ def _measures(
     # That table follows the rates a little differently from some methods, which must not give entrants without spells.
     entrants = np.minimum(entered, np.minimum(spells, 1.0))
     return (
-        years.sum(axis=0),
+        lived,
         entrants,
         divide(aged_entries, entered, np.nan),
         spells,
         divide(spells, entrants, np.nan),
-        divide(years.sum(axis=0), spells, np.nan),
+        divide(lived, spells, np.nan),
         (years * death_rate).sum(axis=0),
         moves,
         divide(moves, spells[:, None], np.nan),

@@ -24,7 +24,7 @@ Interval: TypeAlias = Callable[[Matrix, Matrix], Matrix]
 
 _COLUMNS = 400
 _CORE = ("age", "kept", *PLACES, "column")
-_TAIL = 1e-11
+_TAIL = 1e-10
 
 
 def streamed_expectancy(

@@ -10,7 +10,18 @@ from scipy.sparse.csgraph import connected_components
 from ..schemas import InputError
 from ..schemas._blocks import map_blocks
 from ..schemas._cubes import CubeSchema, cube_schema, flagged, has_variables, in_range, is_labelled, of_variable
-from ..schemas._dimensions import PAIR, PLACES, REGION, Array, Matrix, Vector, declare, match_labels, name_cells
+from ..schemas._dimensions import (
+    PAIR,
+    PLACES,
+    REGION,
+    Array,
+    Matrix,
+    Vector,
+    declare,
+    match_labels,
+    name_cells,
+    place_labels,
+)
 from ..schemas._errors import did_you_mean, quoted
 from ..schemas._notices import note
 from ._curves import cubic_years, exponential_years
@@ -35,6 +46,18 @@ LIFE_TABLE = CubeSchema(
         flagged(lambda table: table["probability"].sum("destination") > 1 + 1e-9, "probabilities sum to over 1"),
     ),
 )
+
+
+def checked(table: xr.Dataset) -> xr.Dataset:
+    """A caller's life table, with its ages and states in the order that the kernels take for granted."""
+    table = LIFE_TABLE.validate(table, "table")
+    table = table if table.indexes["age"].is_monotonic_increasing else table.sortby("age")
+    return match_labels(table, place_labels(table["origin"].values), "table")
+
+
+def years_at_risk(table: xr.Dataset) -> xr.DataArray:
+    """The years that the table's rates act on. They differ from those lived where another curve was asked for."""
+    return table["years_at_risk" if "years_at_risk" in table else "years_lived"]
 
 
 def check_choice(name: str, value: object, choices: object) -> None:

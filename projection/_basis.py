@@ -36,7 +36,8 @@ class Bases:
     ) -> None:
         self.base, self._life_table, self._made = base, life_table, dict[tuple[int, ...], Basis]()
         self._inherited = tuple(settings.inherited) if settings else ()
-        self._open_group: OpenGroup = settings.open_group if settings else "rogers"
+        self._open_group: OpenGroup = "pooled" if settings and settings._changes_mortality() else "rogers"
+        self._open_group = (settings and settings.open_group) or self._open_group
 
     def __call__(self, periods: int | Sequence[int] | None = None) -> Basis:
         years = tuple(self.base._periods(None if periods == () else periods))

@@ -30,6 +30,12 @@ def changed(rates: xr.Dataset, changes: Sequence[Change], launch: int, year: int
     return _changed_shares(rates, factors) if factors else rates
 
 
+def check_change(change: Change, stock: xr.DataArray, launch: int) -> None:
+    _level(change, launch, launch)
+    places = {"origin": (), "destination": (), "region": change.region + change.origin + change.destination}
+    _chosen(change.model_copy(update=places), stock.coords.to_dataset())
+
+
 def _level(change: Change, launch: int, when: float) -> float:
     if not isinstance(change.factor, dict):
         return change.factor
@@ -89,6 +95,10 @@ def _changed_shares(rates: xr.Dataset, factors: dict[str, xr.DataArray]) -> xr.D
     leaving, wanted = departures(moving), departures(moving * migration)
     leaving = _with_hazard(leaving, ratio(wanted, leaving))
     shares = moving * migration * at_origin(ratio(leaving, wanted), rates) + as_diagonal(1 - leaving, rates)
+    if "migration" in factors:
+        # Few migrants die, because they had to live to move. More of them must not mean fewer deaths.
+        before = ratio(departures(reaching * dying), in_country)
+        dying = (dying * at_origin(ratio(before, departures(shares * dying), 1.0), rates)).clip(max=1.0)
     reaching = shares * at_origin((in_country + rates["emigration_share"] - emigrating).clip(min=0.0), rates)
 
     arrivals = rates["immigrants"] + rates["immigrant_deaths"]

@@ -6,8 +6,10 @@ import xarray as xr
 
 from ..accounts._age_rates import mothers
 from ..lifetables import single_region_tables
+from ..schemas import InputError
 from ..schemas._dimensions import declare, ratio, text_labels
 from ..schemas._flows import as_diagonal, departures
+from ..schemas._notices import warn
 from ..schemas._projection_settings import Model
 from . import _models
 from ._basis import Basis
@@ -50,9 +52,14 @@ def compare_models(
         ),
         "components": components,
     }
-    names, totals = list(dict.fromkeys(["full", *models])), []
-    for operator in (makers[name]() for name in names):
+    totals = {}
+    for name in dict.fromkeys(["full", *models]):
+        try:
+            operator = makers[name]()
+        except InputError as error:
+            warn(f'The model "{name}" is left out of the comparison. {error}')
+            continue
         start = stock if operator.survival.sizes["age"] > 1 else stock.sum(["sex", "age"])
         projected = operator.project(start, steps, year=basis.year)
-        totals.append(projected.sum([dim for dim in ("sex", "age") if dim in projected.dims]))
-    return declare(xr.concat(totals, "model").assign_coords(model=text_labels(names)))
+        totals[name] = projected.sum([dim for dim in ("sex", "age") if dim in projected.dims])
+    return declare(xr.concat(list(totals.values()), "model").assign_coords(model=text_labels(list(totals))))

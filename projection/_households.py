@@ -32,7 +32,8 @@ def households(population: xr.DataArray, headship: xr.DataArray) -> xr.DataArray
         )
     if cutting := sorted(set(rates["age"].values) - set(population["age"].values)):
         raise InputError(
-            f"{name}: has a group from age {listing(cutting)}, and the population has not.\nMerge its groups."
+            f"{name}: has a group from age {listing(cutting)}, and the population has not.\n"
+            "Give one rate for the wider group."
         )
     if lacking := [dim for dim in ("year", "sex", "region") if dim in rates.dims and dim not in population.dims]:
         raise InputError(f"{name}: is by {listing(lacking)}, and the population is not.\nChoose one.")

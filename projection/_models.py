@@ -7,7 +7,7 @@ import xarray as xr
 
 from ..accounts._age_rates import mothers
 from ..lifetables._from_rates import event_rates
-from ..lifetables._table import LIFE_TABLE, check_choice
+from ..lifetables._table import check_choice, checked
 from ..schemas import InputError
 from ..schemas._ages import of_older_cohort
 from ..schemas._blocks import map_blocks
@@ -57,7 +57,7 @@ def step_of(table: xr.Dataset) -> int:
 def life_table_survival(table: xr.Dataset, open_group: OpenGroup) -> tuple[xr.DataArray, xr.DataArray]:
     """The survival of each age group over one step, and that of the step's births to its end."""
     check_choice("open_group", open_group, OpenGroup)
-    step = step_of(LIFE_TABLE.validate(table, "table"))
+    step = step_of(table := checked(table))
     survival = table["survivorship"].fillna(0.0)
     if open_group == "pooled":
         last = table.isel(age=-2, drop=True)

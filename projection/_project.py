@@ -6,7 +6,7 @@ from typing import TypeAlias
 import xarray as xr
 
 from ..schemas import ABROAD, Accounts, InputError, ProjectionSettings, Scenario, SingleYear
-from ..schemas._blocks import kept
+from ..schemas._blocks import held, kept
 from ..schemas._cubes import (
     CubeSchema,
     cube_schema,
@@ -122,7 +122,7 @@ def _steps(basis: Basis, scenario: Scenario, targets: Sequence[xr.DataArray], ye
     for year in years[:-1]:
         if varies or year == years[0]:
             assumed = treat_abroad(changed(basis.rates, scenario.change, years[0], year), basis, scenario.abroad, size)
-            assumed = assumed.persist()
+            assumed = held(assumed)
         rates = with_own_open_group(assumed, stock)
         step = take_step(stock, rates)
         if "unmet" in step and not limited and (limited := bool((step["unmet"] > 1e-6).any())):

@@ -37,7 +37,7 @@ def follow_cohorts(start: xr.DataArray, births: xr.DataArray, rates: xr.Dataset)
     """
     outputs = dict.fromkeys(("end", "at_risk", "deaths", "in_migration", "out_migration"), REGION)
     if rates.attrs["concept"] == "transition":
-        dying = rates.get("death_share", rates["survivorship"] * 0)
+        dying = rates["death_share"] if "death_share" in rates else rates["survivorship"] * 0
         step = map_blocks(
             _shared_out, start + births, rates["immigrants"], rates["survivorship"], dying, outputs=outputs
         )
@@ -59,14 +59,10 @@ def follow_cohorts(start: xr.DataArray, births: xr.DataArray, rates: xr.Dataset)
 
 def _shared_out(people: Vector, immigrants: Vector, surviving: Matrix, dying: Matrix) -> tuple[Array, ...]:
     survivors, deaths, staying = people @ surviving, people @ dying, surviving.diagonal() + dying.diagonal()
-    leaving = surviving.sum(axis=1) + dying.sum(axis=1) - staying
-    return (
-        survivors + immigrants,
-        people,
-        deaths,
-        np.maximum(survivors + deaths - people * staying, 0.0),
-        people * np.maximum(leaving, 0.0),
-    )
+    ones = np.ones(len(people))
+    # Migrants are everybody less the stayers, so rounding leaves a trace of them where there are none.
+    migrants = np.array([survivors + deaths, people * (surviving @ ones + dying @ ones)]) - people * staying
+    return survivors + immigrants, people, deaths, *np.where(migrants > 1e-15 * people, migrants, 0.0)
 
 
 def _path(

@@ -44,8 +44,11 @@ def targets_by_year(totals: xr.DataArray, stock: xr.DataArray, years: Sequence[i
         {dim: stock[dim].values for dim in totals.dims if dim not in ("year", "age")}
     )
     given = totals.sortby("year").sel(year=slice(years[0] + 1, None))
-    if not given.notnull().any():
-        raise InputError(f"{name}: has no total after {years[0]}, when the projection starts.\nAdd later years.")
+    last = int(given["year"].values.max(initial=0))
+    if not given.notnull().any() or last < years[1]:
+        raise InputError(f"{name}: has no total for {years[1]} or later, when the first step ends.\nAdd later years.")
+    if last < years[-1] and last not in years:
+        warn(f"{name}: its last year, {last}, falls within a step, so its totals only guide the steps before that one.")
     if between := [year for year in years[1:] if year not in given["year"] and year < given["year"].values[-1]]:
         note(f"{name}: the totals of {listing(between)} were interpolated.")
     known = xr.concat([_summed(stock, totals).expand_dims(year=[years[0]]), given], "year")

@@ -36,11 +36,20 @@ def kept(cubes: Labelled, *, whole: bool = False) -> Labelled:
     if not stored:
         return cubes.compute()
     if (keeper := _keeper.get()) is None:
-        held = cubes.assign({name: _chunked(cube) for name, cube in stored.items()}).persist()
-        return held.assign({name: cube.compute() for name, cube in held.items() if name not in stored})
+        loaded = cubes.assign({name: _chunked(cube) for name, cube in stored.items()}).persist()
+        return loaded.assign({name: cube.compute() for name, cube in loaded.items() if name not in stored})
     others = {name: cube.data for name, cube in cubes.items() if name not in stored}
     arrays = {name: (_chunked(cube).data if cube.chunks else cube.data, _chunks(cube)) for name, cube in stored.items()}
     return cubes.copy(deep=False, data=keeper(arrays, others))
+
+
+def held(cubes: xr.Dataset) -> xr.Dataset:
+    """Cubes that many steps will use, in memory: that of the cluster's workers, or else of this process."""
+    if not any(cube.chunks for cube in cubes.values()):
+        return cubes
+    import dask.config
+
+    return cubes.persist() if dask.config.get("scheduler", None) == "dask.distributed" else cubes.compute()
 
 
 def _chunks(cube: xr.DataArray) -> tuple[int, ...]:

@@ -35,11 +35,11 @@ class Problems:
             self.add(f"{name}: {total - LISTED:,} more like the above.")
 
     @contextmanager
-    def gather(self) -> Iterator[None]:
+    def gather(self, prefix: str = "") -> Iterator[None]:
         try:
             yield
         except InputError as error:
-            self._found.extend(error.problems)
+            self._found.extend(prefix + problem for problem in error.problems)
 
     def raise_any(self) -> None:
         if self._found:

@@ -33,7 +33,7 @@ def chunk_cells(ages: int, streams: int) -> int:
 def chunk_sizes(cube: xr.DataArray | xr.Dataset, streams: int) -> dict[Any, int]:
     """How every cube with so many streams is cut: by year, sex and runs of ages."""
     sizes = {"age": chunk_cells(cube.sizes.get("age", 1), streams) // streams}
-    whole = ("triangle", "outcome", "region", STREAM)
+    whole = ("region", STREAM)
     return {dim: size if dim in whole else sizes.get(str(dim), 1) for dim, size in cube.sizes.items()}
 
 

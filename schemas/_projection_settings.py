@@ -65,7 +65,7 @@ class ProjectionSettings(_Assumptions):
     until: Year
     scenario: Annotated[tuple[Scenario, ...], ONE_OR_MORE] = ()
     inherited: Labels = ()
-    open_group: OpenGroup = "rogers"
+    open_group: OpenGroup | None = None
     headship: Table | None = None
     compare: Annotated[tuple[Model, ...], ONE_OR_MORE] = ()
 
@@ -83,7 +83,12 @@ class ProjectionSettings(_Assumptions):
                 raise ValueError(
                     f'"{scenario.name}" is closed to abroad, so nobody immigrates or emigrates. Remove that change'
                 )
+        if self.open_group == "rogers" and self._changes_mortality():
+            raise ValueError('with open_group = "rogers" no change to mortality reaches the oldest. Choose "pooled"')
         return self
+
+    def _changes_mortality(self) -> bool:
+        return any(change.component == "mortality" for scenario in self._scenarios() for change in scenario.change)
 
     def _scenarios(self) -> list[Scenario]:
         """The baseline, and then each scenario with what it takes from the baseline."""

@@ -200,15 +200,18 @@ class Observed:
             return
         is_census = name == "migration" and kind["concept"] == "transition"
         strata = strata_of(self.population)
-        cube_schema(*COHORT, *dims, *strata, only=True, unknown=is_census, sparse=True, **kind).validate(cube, name)
+        schema = cube_schema(*COHORT, *dims, *strata, only=True, unknown=is_census, sparse=True, **kind)
+        # Only popledger makes sparse cubes. Their values are checked when they are read, and again in the accounts.
+        is_sparse = STREAM in getattr(cube, "dims", ())
+        (replace(schema, values=()) if is_sparse else schema).validate(cube, name)
         labels = {dim: self.population[dim].values for dim in ("sex", "age", *strata)}
         labels |= {"year": self.population["year"].values[:-1], "triangle": text_labels(TRIANGLES)}
         wanted = labels | place_labels(self.population["region"].values)
         cube = match_labels(cube.reset_coords(drop=True), wanted, name).astype(float, copy=False)
         cube = cube.assign_coords({dim: wanted[str(dim)] for dim in cube.dims if dim != STREAM})
-        if STREAM in cube.dims and list(regions_of(cube)) != list(self.population["region"].values):
+        if is_sparse and list(regions_of(cube)) != list(self.population["region"].values):
             raise InputError(f"{name}: its streams are not among the population's regions, in their order.")
-        if is_census and (holes := cube.isnull() & ~is_diagonal(cube)).any():
+        if is_census and not is_sparse and (holes := cube.isnull() & ~is_diagonal(cube)).any():
             raise InputError(f"{name}: is unknown (NaN) at {name_cells(holes)}. Only stayers may be.")
         object.__setattr__(self, name, declare(cube, **kind))
 

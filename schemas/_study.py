@@ -137,6 +137,8 @@ class Study(Settings):
                 raise ValueError(
                     f"periods names {listing(unknown_years)}, but the study's start in {listing(periods, 20)}"
                 )
+        if self.accounts == "none" and self.conversion != ConversionSettings():
+            raise ValueError("a single-year study takes migrants for moves, and converts nothing. Remove [conversion]")
         if self.sparse and (needs := self._needs_dense()):
             raise ValueError(f"{needs} needs dense flows. Remove that, or sparse")
         method = self.life_table.method

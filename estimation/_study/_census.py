@@ -14,7 +14,7 @@ from ._grid import Grid
 _LEAST_COVERAGE, _MOST_COVERAGE = 0.5, 1.1
 _LEAST_MOBILITY = 0.001
 
-_SIZEABLE = 20
+SIZEABLE = 20
 """A cohort so large that a census would find some of its stayers."""
 
 
@@ -48,7 +48,7 @@ def check_stayers(census: xr.DataArray, cohorts: xr.DataArray, end: xr.DataArray
     coverage = float(ratio(counted.sum(), end.sum(["sex", "region"]).where(counted > 0, 0.0).sum(), 1.0))
     inside = within(census, list(end["region"].values))
     moved, size = departures(off_diagonal(inside)), cohorts * min(coverage, 1.0)
-    no_stayers = (moved > 0) & (on_diagonal(inside) == 0) & (size - 2 * moved >= _SIZEABLE)
+    no_stayers = (moved > 0) & (on_diagonal(inside) == 0) & (size - 2 * moved >= SIZEABLE)
     if (no_stayers := no_stayers.rename(region="origin")).any():
         raise InputError(
             f"{name}: has migrants but no stayers at {name_cells(no_stayers)}, as if everybody had left.\n"
@@ -64,7 +64,7 @@ def check_stayers(census: xr.DataArray, cohorts: xr.DataArray, end: xr.DataArray
 def _cover_cohorts(census: xr.DataArray, end: xr.DataArray, period: int, grid: Grid, name: str) -> xr.DataArray:
     """A cohort that the census leaves out takes the shares of the nearest that it counts."""
     ages, counted = census["age"].values, census.sum(["sex", *pair_dims(census)]).values > 0
-    left_out = ~counted & (ages > 0) & (end.sum(["sex", "region"]).values >= _SIZEABLE)
+    left_out = ~counted & (ages > 0) & (end.sum(["sex", "region"]).values >= SIZEABLE)
     if not left_out.any():
         return census
     warn(

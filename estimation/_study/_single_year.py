@@ -6,13 +6,13 @@ from functools import partial
 import xarray as xr
 
 from ...schemas import InputError, SingleYear, Sources, Study
-from ...schemas._dimensions import PAIR, ratio
+from ...schemas._dimensions import PAIR, name_cells, ratio
 from ...schemas._errors import Problems, listing
 from ...schemas._flows import off_diagonal
-from ...schemas._notices import note
+from ...schemas._notices import note, warn
 from .._age_sums import by_age_at_move, sum_ages
 from . import _migration
-from ._census import check_stayers
+from ._census import SIZEABLE, check_stayers
 from ._completion import complete
 from ._grid import Grid, make_grid
 from ._harmonise import check_mothers, from_registers, study_parts
@@ -79,24 +79,50 @@ def _one_year(parts: Parts, study: Study) -> SingleYear:
 
 def _census_as_moves(parts: Sequence[Part], people: xr.DataArray, grid: Grid) -> xr.DataArray:
     name, year, interval = listing(part.name for part in parts), grid.study.start, parts[0].count.attrs["interval"]
-    _migration.note_unused(_migration.crossings(parts, "immigration", grid), "immigration")
     census = sum_ages(_migration.full_census(parts, [year], grid), grid.ages).sel(year=year, drop=True)
-    migrants, found = off_diagonal(census), people.rename(region="destination")
+    migrants, found, counted = off_diagonal(census), people.rename(region="destination"), census.sum("origin")
+    arriving = _migration.crossings(parts, "immigration", grid)
+    _migration.note_unused(arriving, "immigration")
     if (census - migrants).any():
         check_stayers(census, people, people, name)
-        migrants = migrants * ratio(found, census.sum("origin"))
+        if arriving:
+            counted = counted + sum_ages(
+                complete("immigration", arriving, [year], grid.unrecorded()), grid.ages
+            ).squeeze("year", drop=True).rename(region="destination")
+        # Where the census leaves its immigrants out, they cannot be told from its undercount by region.
+        coverage = ratio(counted, found) if arriving else ratio(counted.sum("destination"), found.sum("destination"))
+        raised = ratio(migrants, coverage)
+        note(
+            f"{name}: its migrants were multiplied by {float(ratio(raised.sum(), migrants.sum(), 1.0)):.3f} in all, "
+            "to be those of the whole population."
+        )
+        migrants = raised
+    elif (too_many := counted > 1.1 * found + SIZEABLE).any():
+        raise InputError(
+            f"{name}: has more migrants than there are people at {name_cells(too_many)}.\n"
+            'If it counts moves, its concept is "movement".'
+        )
     else:
         note(f"{name}: has no stayers, so its counts were taken as they stand, with no allowance for undercount.")
 
-    unasked = (census["age"] + grid.study.step <= interval) & (migrants.sum(["sex", *PAIR]) == 0)
-    if unasked.any() and not unasked.all():
-        note(
-            f"{name}: has no migrants born in its interval. They move as the next age group does, for as long as they "
-            "lived."
+    ages, is_counted = census["age"], counted.sum(["sex", "destination"]) > 0
+    unborn = (ages + grid.study.step <= interval) & (migrants.sum(["sex", *PAIR]) == 0)
+    left_out = ~is_counted & ~unborn & (people.sum(["sex", "region"]) >= SIZEABLE)
+    if left_out.any():
+        warn(
+            f"{name}: counts nobody aged {listing(ages.values[left_out.values])}. They move as the nearest age that "
+            "it counts does."
         )
-        eldest = {"age": int(unasked.values.argmin())}
-        lived = (census["age"] + grid.study.step / 2) / interval
-        migrants = migrants.where(~unasked, ratio(migrants, found).isel(eldest, drop=True) * found * lived)
+    if unborn.any():
+        note(
+            f"{name}: has no migrants born in its interval. They move as the next age does, for as long as they lived."
+        )
+    if (known := is_counted & ~unborn).any():
+        nearest = (
+            ratio(migrants, found).sel(age=known.values).sel(age=ages.values, method="nearest").assign_coords(age=ages)
+        )
+        lived = ((ages + grid.study.step / 2) / interval).clip(max=1.0)
+        migrants = migrants.where(~(unborn | left_out), nearest * found * lived)
     note(
         f"{name}: its migrants of {interval} years were taken for moves, by age at the move. The life table's numbers "
         "of "

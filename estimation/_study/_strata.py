@@ -86,8 +86,8 @@ def _with_strata(part: Part, role: str, stocks: xr.DataArray, study: Study) -> P
     if not lacking:
         return part
     warn(
-        f"{part.name}: has no {listing(lacking)}, so its counts were shared out like the population. The strata then "
-        f"differ in {role} only as far as reconciliation with their stocks shows."
+        f"{part.name}: has no {listing(lacking)}, so its counts were shared out like the population. That hides any "
+        f"difference between the strata's rates of {role}."
     )
     people = _people_behind(
         part.count,

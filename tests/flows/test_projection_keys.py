@@ -76,3 +76,28 @@ def test_zero_fertility_has_no_stable_population_and_says_so(tiny):
     tiny.write("population", tiny.table("population").query("year == 2010"))
     tables, manifest = run(tiny)
     assert "stable" not in tables and any("stable population" in notice["text"] for notice in manifest["notices"])
+
+
+def test_check_finds_every_mistake_in_the_later_sections(tiny, command):
+    keys = KEYS.replace('region = "South"', 'region = "Suoth"').replace(
+        "factor = { 2020", "ages = [0, 3], factor = { 2020"
+    )
+    tiny.edit("study.toml", "until = 2025\n", f"until = 2025\n{keys}ages = [0, 7]")
+    tiny.write("totals", table(lambda row: 30_000, year=[2018]))
+    tiny.write("headship", table(lambda row: 20, age=["5-9", "10+"]))
+    status, _, error = command("check", tiny.path)
+    for text in (
+        "cut through an age group",
+        "no total for 2020",
+        "not per cent",
+        'Did you mean "South"',
+        "[shrinking] ages",
+    ):
+        assert status == 2 and text in error
+
+
+def test_headship_rates_are_never_added_up(tiny):
+    keys = 'headship = { path = "headship.csv", sum_over = "sex" }'
+    tiny.edit("study.toml", "until = 2025\n", f"until = 2025\n{keys}")
+    tiny.write("headship", table(lambda row: 0.2, sex=["female", "male"], age=["5-9", "10+"]))
+    assert "rates, which cannot be added up" in tiny.error()

@@ -1,5 +1,6 @@
 """Studies of one mid-year stock and that year's events."""
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -79,6 +80,19 @@ def test_census_is_raised_for_undercount_and_regrouped_by_age_at_the_move(year):
     migrants = 1000 * 50 / 950
     expected = [(0.5 + 0.5) * migrants / 1000, (0.5 + 5 / 11) * migrants / 1000, (5 - 5 / 11) * migrants / 5000]
     assert_allclose(5 * rates.migration_rate.sel(origin="South", destination="Northeast"), expected)
+
+
+def test_immigrants_are_no_undercount_and_ages_left_out_borrow_the_nearest(year):
+    census = year.table("migration").query("age == 10")
+    census.loc[(census.origin == "South") & (census.destination == "South"), "count"] = 2750
+    census.loc[(census.origin == "Northeast") & (census.destination == "Northeast"), "count"] = 4750
+    abroad = census.query("origin == destination == 'South'").assign(origin="abroad", count=2000)
+    year.write("migration", pd.concat([census, abroad]))
+    moves = harmonised(year).events.moves.sum("age").sel(sex="male")
+    assert_allclose(5 * moves, (1 - np.eye(2)) * (250 + 50 + 25))
+    year.write("migration", census.query("origin != destination").assign(count=50_000))
+    with pytest.raises(InputError, match="more migrants than there are people"):
+        harmonised(year)
 
 
 def test_international_moves_enter_the_projection_of_a_single_year(year, command):

@@ -110,3 +110,15 @@ def test_births_without_a_stratum_are_not_guessed(tiny):
     assert "a child's need not be its mother's" in tiny.error()
     tiny.add_keys("births", 'constant = { nativity = "native" }')
     assert_allclose(tiny.observed().births.sum(["year", "sex", "age", "region"]), [births["count"].sum(), 0])
+
+
+def test_stratum_without_rows_is_not_taken_for_zero(tiny):
+    stratify(tiny, "ethnicity", {"Maori": {}, "Other": {}})
+    deaths = tiny.table("deaths")
+    tiny.write("births", tiny.table("births").query("ethnicity == 'Other'"))
+    tiny.write("deaths", deaths.query("ethnicity == 'Other' or sex == 'male' or region == 'South'"))
+    notices = tiny.notices()
+    assert 'warning: births.csv: has no row for the ethnicity "Maori"' in notices
+    assert 'deaths.csv: has no row at any age for (ethnicity "Maori", female, region "Northeast")' in notices
+    tiny.write("deaths", deaths.query("ethnicity == 'Other'"))
+    assert 'deaths.csv: has no row for the ethnicity "Maori"' in tiny.error()

@@ -130,3 +130,31 @@ def test_rates_follow_equations_1_2_and_4():
         rates(leaving(counts))
     with pytest.raises(InputError, match="has nobody"):
         rates(one_year, xr.zeros_like(stocks.mean("year")))
+
+
+def test_flat_rate_survives_regrouping_over_several_age_groups():
+    ages, ends = np.arange(30), {"origin": ["A", "B"], "destination": ["A", "B"]}
+    census = cube(
+        np.minimum(ages + 0.5, 5)[:, None, None],
+        {"concept": "transition", "interval": 5, "age_at": "end"},
+        age=ages,
+        **ends,
+    )
+    assert_allclose(observed_rates(census, cube(100, age=ages, region=["A", "B"]))[:20, 0, 1], 0.01)
+
+
+def test_measures_follow_labels_and_not_positions():
+    table = constant([0.01, 0.02, 0.05], [[0, 0.1, 0], [0, 0, 0.03], [0, 0.2, 0]])
+    shuffled = table.isel(age=slice(None, None, -1), destination=[2, 0, 1], region=[1, 2, 0])
+    for measure in (
+        lifetables.expectancy_by_birth,
+        lifetables.expected_moves,
+        lambda t: lifetables.lifetime_measures(t, "A"),
+    ):
+        xr.testing.assert_allclose(measure(shuffled), measure(table))
+
+
+def test_another_curve_of_person_years_changes_no_count_of_events():
+    own, other = (constant([0.01, 0.01], [[0, 0.2], [0, 0]], person_years=curve) for curve in (None, "linear"))
+    assert_allclose(lifetables.lifetime_measures(other, "A").moves, [[0, 0.2 / 0.21], [0, 0]])
+    assert_allclose(lifetables.expected_moves(other), lifetables.expected_moves(own))

@@ -126,6 +126,12 @@ def test_a_factor_multiplies_the_hazard_of_a_transition():
     assert_allclose(balance.end.sel(age=5), 64)
 
 
+def test_more_migration_spares_nobody():
+    accounts, change = accounts_of("transition"), {"component": "migration", "factor": 3}
+    deaths = balance_of(accounts, 2015, scenario={"name": "mobile", "change": change}).deaths.sum("region")
+    assert_allclose(deaths[1, ..., 1:], deaths[0, ..., 1:])
+
+
 def test_scenarios_build_on_the_baseline():
     halved = {"component": "fertility", "factor": 0.5}
     balance = balance_of(
@@ -166,7 +172,7 @@ def test_totals_by_wider_ages_leave_other_ages_free():
         ({"abroad": "region", "abroad_population": 10}, "too few abroad"),
         ({"periods": 1995}, "No period starts in 1995"),
         ({"totals": {"other": cube(1, year=[2015])}}, 'no scenario "other"'),
-        ({"totals": {"baseline": cube(1, year=[2005])}}, "no total after 2010"),
+        ({"totals": {"baseline": cube(1, year=[2005])}}, "no total for 2015"),
         (
             {"totals": {"baseline": [cube(1e5, year=[2015]), cube(2e5, year=[2015], region=["R0"])]}},
             "no population meets",
