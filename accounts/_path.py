@@ -37,10 +37,17 @@ def follow_path(
 ) -> tuple[Vector, Vector]:
     """The stock at the end of the period, and its mean over the period. Each row of ``moves`` times ``scale`` is rates.
 
-    This is uniformisation (Jensen 1953): a series of matrix-vector products whose terms are all positive.
+    This is uniformisation (Jensen 1953): a series of matrix-vector products whose terms are all positive. Dense
+    ``moves`` may be a stack of cohorts.
     """
-    exit_rate = (moves @ np.ones(len(start))) * scale + loss_rate
+    times = np.vecmat if moves.ndim > 2 else np.matmul
+    exit_rate = (moves @ np.ones(start.shape[-1])) * scale + loss_rate
     pace = max(float(exit_rate.max()), 0.1)
+    if pace > _SLOW and moves.ndim > 2:
+        ends, means = zip(
+            *(follow_path(*cohort, scale) for cohort in zip(start, inflow, moves, loss_rate, strict=True)), strict=True
+        )
+        return np.array(ends), np.array(means)
     if pace > _STIFF and isinstance(moves, np.ndarray):
         return _follow_stiff_path(start, inflow, moves * np.reshape(scale, (-1, 1)) - np.diag(exit_rate))
 
@@ -48,14 +55,14 @@ def follow_path(
     beyond = np.append(np.cumsum(more[::-1])[-2::-1], 0.0)
     staying, leaving = 1 - exit_rate / pace, scale / pace
     # At a low pace one series does, of the first change. At a high one it would cancel against the start.
-    is_slow = pace <= _SLOW
-    first = np.array(inflow - start * exit_rate + (start * scale) @ moves if is_slow else (start, inflow))
+    first = np.array(inflow - start * exit_rate + times(start * scale, moves) if pace <= _SLOW else (start, inflow))
     states = np.empty((len(more), *first.shape))
     states[0] = first
     for before, after in pairwise(states):
-        np.add(before * staying, (before * leaving) @ moves, out=after)
-    if is_slow:
-        return np.maximum(start + more @ states / pace, 0.0), np.maximum(start + beyond @ states / pace**2, 0.0)
+        np.add(before * staying, times(before * leaving, moves), out=after)
+    if pace <= _SLOW:
+        changes = (np.array([more / pace, beyond / pace**2]) @ states.reshape(len(more), -1)).reshape(2, *start.shape)
+        return np.maximum(start + changes[0], 0.0), np.maximum(start + changes[1], 0.0)
     started, entered = states[:, 0], states[:, 1]
     return exactly @ started + more @ entered / pace, (more @ started + beyond @ entered / pace) / pace
 

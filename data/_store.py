@@ -4,9 +4,11 @@ import json
 import os
 import shutil
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import dask.config
 import xarray as xr
@@ -57,10 +59,10 @@ def check_destination(out: Path) -> set[str]:
     return outputs | {"manifest.json"}
 
 
-def write_result(findings: Findings, report: str, out: Path, *, inputs: Path | None = None) -> None:
+def write_result(findings: Findings, report: Callable[[], str], out: Path, *, inputs: Path | None = None) -> None:
     """Write the result beside ``out``, then put it in its place. Files that the user added there are kept.
 
-    ``inputs`` is a folder of tables to keep in the result.
+    The ``report`` is drawn while the tables are written. ``inputs`` is a folder of tables to keep in the result.
     """
     check_destination(out)
     target = out.resolve()
@@ -72,11 +74,13 @@ def write_result(findings: Findings, report: str, out: Path, *, inputs: Path | N
         # The chunks of a large cube are read from the run's store one at a time, here and not on a cluster.
         with dask.config.set(scheduler="synchronous"), ThreadPoolExecutor(2) as pool:
             tables = result_tables(findings).items()
-            jobs = [pool.submit(write_table, pieces, new / "tables" / f"{name}.csv") for name, pieces in tables]
-            pool.submit(_write_cubes, findings, new / "cubes.zarr").result()
+            jobs: list[Future[Any]] = [
+                pool.submit(write_table, pieces, new / "tables" / f"{name}.csv") for name, pieces in tables
+            ]
+            jobs.append(pool.submit(_write_cubes, findings, new / "cubes.zarr"))
+            (new / "report.html").write_text(report(), encoding="utf-8", newline="\n")
             for job in jobs:
                 job.result()
-        (new / "report.html").write_text(report, encoding="utf-8", newline="\n")
         _write_manifest(findings, new)
         if inputs is not None:
             _refuse_to_replace_edits(inputs, target / "inputs")

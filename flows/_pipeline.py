@@ -80,6 +80,5 @@ def run_stages(study: Study, out: Path, stage: Stage, *, machine: Machine, input
         cubes=analyses.cubes,
         notices=notices,
     )
-    report = stage("draw the report", lambda: render_report(findings))
-    stage("write the result", lambda: write_result(findings, report, out, inputs=inputs))
+    stage("write the result", lambda: write_result(findings, lambda: render_report(findings), out, inputs=inputs))
     return findings

@@ -1,5 +1,9 @@
 """One step of a projection, by cohort and sex, block by block, so that the growth operator is never formed."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -7,8 +11,10 @@ from ..accounts._age_rates import mothers
 from ..accounts._path import follow_path
 from ..schemas._ages import grow_older
 from ..schemas._blocks import map_blocks
-from ..schemas._dimensions import REGION, SIGNS, Array, Matrix, Vector, closure_gap, ratio, strata_of
+from ..schemas._dimensions import PLACES, REGION, SIGNS, Array, Matrix, Vector, closure_gap, ratio, strata_of
 from ..schemas._flows import as_diagonal, departures, off_diagonal
+
+_SLAB = 500_000
 
 
 def carried(people: xr.DataArray, matrix: xr.DataArray) -> xr.DataArray:
@@ -38,16 +44,20 @@ def follow_cohorts(start: xr.DataArray, births: xr.DataArray, rates: xr.Dataset)
     outputs = dict.fromkeys(("end", "at_risk", "deaths", "in_migration", "out_migration"), REGION)
     if rates.attrs["concept"] == "transition":
         dying = rates["death_share"] if "death_share" in rates else rates["survivorship"] * 0
-        step = map_blocks(
-            _shared_out, start + births, rates["immigrants"], rates["survivorship"], dying, outputs=outputs
-        )
+        kernel: Callable[..., tuple[Array, ...]] = _shared_out
+        inputs = [start + births, rates["immigrants"], rates["survivorship"], dying]
     else:
-        inputs = (
+        kernel = partial(_path, step=rates.attrs["interval"])
+        inputs = [
             start,
             births + rates["immigrants"],
             *(rates[name] for name in ("migration_rate", "death_rate", "emigration_rate")),
-        )
-        step = map_blocks(_path, *inputs, outputs=outputs, step=rates.attrs["interval"])
+        ]
+    if any(cube.chunks for cube in inputs):
+        step = map_blocks(kernel, *inputs, outputs=outputs)
+    else:
+        by_age = {name: ("age", *dims) for name, dims in outputs.items()}
+        step = map_blocks(partial(_in_slabs, kernel), *inputs, outputs=by_age, core=("age", *PLACES))
     step = step.assign(start=start, births=births)
     end = step["end"]
     if "net_count" not in rates:
@@ -57,9 +67,22 @@ def follow_cohorts(start: xr.DataArray, births: xr.DataArray, rates: xr.Dataset)
     return step.assign(end=end + net, net=net, unmet=net - wanted)
 
 
+def _in_slabs(kernel: Callable[..., tuple[Array, ...]], *blocks: Any) -> tuple[Array, ...]:
+    """Dense cohorts go to the kernel in stacks that fit the processor's cache, and sparse ones singly."""
+    ages, size = blocks[0].shape
+    if not all(isinstance(block, np.ndarray) for block in blocks):
+        return tuple(map(np.array, zip(*map(kernel, *blocks), strict=True)))
+    slabs = (slice(at, at + max(_SLAB // size**2, 1)) for at in range(0, ages, max(_SLAB // size**2, 1)))
+    return tuple(map(np.concatenate, zip(*(kernel(*(block[slab] for block in blocks)) for slab in slabs), strict=True)))
+
+
+def _times(people: Array, matrix: Matrix) -> Array:
+    return np.asarray(np.vecmat(people, matrix) if matrix.ndim > 2 else people @ matrix)
+
+
 def _shared_out(people: Vector, immigrants: Vector, surviving: Matrix, dying: Matrix) -> tuple[Array, ...]:
-    survivors, deaths, staying = people @ surviving, people @ dying, surviving.diagonal() + dying.diagonal()
-    ones = np.ones(len(people))
+    survivors, deaths, ones = _times(people, surviving), _times(people, dying), np.ones(people.shape[-1])
+    staying = surviving.diagonal(0, -2, -1) + dying.diagonal(0, -2, -1)
     # Migrants are everybody less the stayers, so rounding leaves a trace of them where there are none.
     migrants = np.array([survivors + deaths, people * (surviving @ ones + dying @ ones)]) - people * staying
     return survivors + immigrants, people, deaths, *np.where(migrants > 1e-15 * people, migrants, 0.0)
@@ -70,7 +93,7 @@ def _path(
 ) -> tuple[Array, ...]:
     end, mean = follow_path(start, inflow, moves, step * (deaths + emigration), step)
     years = step * mean
-    return end, mean, years * deaths, years @ moves, years * (moves @ np.ones(len(start)))
+    return end, mean, years * deaths, _times(years, moves), years * (moves @ np.ones(start.shape[-1]))
 
 
 def streams(rates: xr.Dataset) -> xr.DataArray:

@@ -74,7 +74,7 @@ def map_blocks(
 
     The kernel receives each cube's ``core`` dimensions, in that order, and returns a tuple with an array
     for each of ``outputs``. Work on dask cubes is done once and kept, because the checks that follow
-    each stage would otherwise repeat it. Sparse flows reach it as matrices, or as nested lists of them. With
+    each stage would otherwise repeat it. Sparse flows reach it as matrices, or as sequences of them. With
     ``store``, results that are not sparse flows go to the run's store too.
     """
     streams = next((found for found in map(streams_of, cubes) if found is not None), None)
@@ -108,7 +108,9 @@ def _on_streams(
     kernel: Callable[..., Any], streams: Streams, takes: list[bool], gives: list[bool], *blocks: Any
 ) -> object:
     def matrices(values: Any) -> Any:
-        return streams.matrix(values) if values.ndim == 1 else [matrices(inner) for inner in values]
+        return (
+            streams.matrix(values) if values.ndim == 1 or streams.is_complete else [matrices(inner) for inner in values]
+        )
 
     def cells(matrix: Any) -> Any:
         return matrix.values if isinstance(matrix, StreamMatrix) else np.ravel(matrix)

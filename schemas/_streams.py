@@ -80,7 +80,9 @@ class Streams(xr.Index):
 
     def matrix(self, values: NDArray[Any]) -> Any:
         """One block for a kernel."""
-        return values.reshape(self.size, self.size) if self.is_complete else StreamMatrix(values, self)
+        return (
+            values.reshape(*values.shape[:-1], self.size, self.size) if self.is_complete else StreamMatrix(values, self)
+        )
 
 
 class StreamMatrix(NDArrayOperatorsMixin):
@@ -136,7 +138,7 @@ class StreamMatrix(NDArrayOperatorsMixin):
     def any(self) -> bool:
         return bool(self.values.any())
 
-    def diagonal(self) -> NDArray[Any]:
+    def diagonal(self, *_: int) -> NDArray[Any]:
         return np.asarray(self.values[self.streams.is_diagonal])
 
 

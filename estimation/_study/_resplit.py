@@ -102,15 +102,15 @@ def _solve(gap: Array, table_error: Array, split_error: Array, links: Any = ()) 
     """
     gap, table_error, split_error = (np.ascontiguousarray(cube.T) for cube in (gap, table_error, split_error))
     root = _factor(table_error, split_error)
-    both_ways = [plain(matrix) + plain(matrix).T for matrix in links[:-1]]
-    stack = np.array(both_ways) if isinstance(links, np.ndarray) else None
+    is_dense = isinstance(links, np.ndarray)
+    both_ways = links[:-1] + links[:-1].mT if is_dense else [plain(matrix) + plain(matrix).T for matrix in links[:-1]]
 
     def covariance(vector: Vector) -> Vector:
         multipliers = vector.reshape(gap.shape)
         pull = -np.diff(multipliers, axis=-1)
         moved = split_error[:, :-1] * pull
-        if stack is not None:
-            moved -= np.matvec(stack, pull.T).T
+        if is_dense:
+            moved -= np.matvec(both_ways, pull.T.copy()).T
         elif both_ways:
             moved -= np.transpose([matrix @ column for matrix, column in zip(both_ways, pull.T.copy(), strict=True)])
         product: Vector = (np.diff(moved, axis=-1, prepend=0, append=0) + table_error * multipliers).ravel()

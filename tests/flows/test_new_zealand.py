@@ -34,7 +34,7 @@ def test_output_is_clean_and_prefect_recorded_every_stage(run, prefect_home):
     assert all(re.fullmatch(r"[A-Za-z ]+ \.\.\. [\d.]+ s", line) for line in run[0].stderr.splitlines())
     with closing(sqlite3.connect(prefect_home / "prefect.db")) as database:
         query = "select t.state_type from task_run t join flow_run f on f.id = t.flow_run_id where f.parameters like ?"
-        assert database.execute(query, ["%New Zealand%"]).fetchall() == [("COMPLETED",)] * 9
+        assert database.execute(query, ["%New Zealand%"]).fetchall() == [("COMPLETED",)] * 8
 
 
 def test_accounts_close_on_the_published_stocks_and_births(run, shared):
