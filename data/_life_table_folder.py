@@ -13,7 +13,7 @@ from ..schemas import InputError
 from ..schemas._errors import quoted
 from ._long_tables import write_table
 from ._reader._fetch import checksum
-from ._store import check_destination
+from ._result_folder import check_destination, swap_in
 
 MANIFEST = "lifetable.json"
 FORMAT_VERSION = 1
@@ -53,7 +53,7 @@ def write_folder(tables: Iterable[tuple[str, pd.DataFrame]], about: Mapping[str,
     target = out.resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
     scratch = Path(tempfile.mkdtemp(prefix=f".{target.name}.", dir=target.parent))
-    new, old = scratch / "new", scratch / "old"
+    new = scratch / "new"
     try:
         new.mkdir()
         files = [write_table(table, new / f"{name}.csv") for name, table in tables]
@@ -62,12 +62,7 @@ def write_folder(tables: Iterable[tuple[str, pd.DataFrame]], about: Mapping[str,
         text = json.dumps(manifest | {"outputs": outputs}, indent=2, ensure_ascii=False, default=str)
         (new / MANIFEST).write_text(text + "\n", encoding="utf-8", errors="backslashreplace", newline="\n")
         check_folder(out)
-        if target.exists():
-            shutil.copymode(target, new)
-            target.rename(old)
-        new.rename(target)
+        swap_in(new, target)
     finally:
-        if old.exists() and not target.exists():
-            old.rename(target)
         shutil.rmtree(scratch, ignore_errors=True)
     return list(outputs)

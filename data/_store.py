@@ -1,12 +1,11 @@
-"""The result folder, which appears whole or not at all."""
+"""Writes a result: its tables, cubes, report and manifest."""
 
 import json
-import os
 import shutil
-import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import asdict
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -20,57 +19,29 @@ from ..schemas._dimensions import text_labels
 from ..schemas._flows import in_chunks
 from ..schemas._stages import Findings
 from ..schemas._streams import STREAM, streams_of
+from ._fingerprint import code_checksum, library_versions
 from ._long_tables import write_table
 from ._reader._fetch import checksum
+from ._result_folder import FORMAT_VERSION, MANIFEST, ResultFolder, read_manifest
 from ._result_tables import result_tables
 
-FORMAT_VERSION = 1
 _LARGE = 1_000_000
 
 
-def check_destination(out: Path) -> set[str]:
-    """Refuse a folder that must not be replaced, and return the files of the earlier result in it."""
-    if Path.cwd().is_relative_to(out.resolve()):
-        raise InputError(
-            f"{out}: holds the folder that you are working in, and a result replaces its folder.\nChoose another --out."
-        )
-    parent = next(folder for folder in out.resolve().parents if folder.exists())
-    if not parent.is_dir() or not os.access(parent, os.W_OK):
-        raise InputError(
-            f"{out}: cannot be made, because {parent} is not a folder that you can write to.\nChoose another --out."
-        )
-    if not out.exists() or (out.is_dir() and not any(out.iterdir())):
-        return set()
-    try:
-        manifest = json.loads((out / "manifest.json").read_text(encoding="utf-8"))
-        version, outputs = int(manifest["format_version"]), set(manifest["outputs"])
-        is_result = manifest["product"] == "popledger"
-    except (OSError, ValueError, KeyError, TypeError):
-        is_result = False
-    if not is_result:
-        raise InputError(
-            f"{out}: is there already and is not a popledger result, so it is left alone.\n"
-            "Choose a new or empty folder."
-        )
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{out}: holds a result of a later popledger (format {version}).\nUpgrade, or choose another --out."
-        )
-    return outputs | {"manifest.json"}
+def write_result(
+    findings: Findings,
+    report: Callable[[], str],
+    folder: ResultFolder,
+    about: Mapping[str, object],
+    *,
+    inputs: Path | None = None,
+) -> None:
+    """Write and publish the result. The ``report`` is drawn while the tables are written.
 
-
-def write_result(findings: Findings, report: Callable[[], str], out: Path, *, inputs: Path | None = None) -> None:
-    """Write the result beside ``out``, then put it in its place. Files that the user added there are kept.
-
-    The ``report`` is drawn while the tables are written. ``inputs`` is a folder of tables to keep in the result.
+    ``about`` adds to the manifest, and ``inputs`` is a folder of tables to keep in the result.
     """
-    check_destination(out)
-    target = out.resolve()
-    target.parent.mkdir(parents=True, exist_ok=True)
-    scratch = Path(tempfile.mkdtemp(prefix=f".{target.name}.", dir=target.parent))
-    new, old = scratch / "new", scratch / "old"
-    try:
-        (new / "tables").mkdir(parents=True)
+    with folder.staging() as new:
+        (new / "tables").mkdir()
         # The chunks of a large cube are read from the run's store one at a time, here and not on a cluster.
         with dask.config.set(scheduler="synchronous"), ThreadPoolExecutor(2) as pool:
             tables = result_tables(findings).items()
@@ -81,21 +52,10 @@ def write_result(findings: Findings, report: Callable[[], str], out: Path, *, in
             (new / "report.html").write_text(report(), encoding="utf-8", newline="\n")
             for job in jobs:
                 job.result()
-        _write_manifest(findings, new)
+        _write_manifest(findings, new, {**about, "follows": (read_manifest(folder.path) or {}).get("created")})
         if inputs is not None:
-            _refuse_to_replace_edits(inputs, target / "inputs")
+            _refuse_to_replace_edits(inputs, folder.path / "inputs")
             shutil.copytree(inputs, new / "inputs")
-
-        earlier = check_destination(out)
-        if target.exists():
-            _keep_additions(target, earlier, new)
-            shutil.copymode(target, new)
-            target.rename(old)
-        new.rename(target)
-    finally:
-        if old.exists() and not target.exists():
-            old.rename(target)
-        shutil.rmtree(scratch, ignore_errors=True)
 
 
 def _refuse_to_replace_edits(inputs: Path, earlier: Path) -> None:
@@ -105,15 +65,6 @@ def _refuse_to_replace_edits(inputs: Path, earlier: Path) -> None:
             raise InputError(
                 f"{kept}: differs from the file that would replace it.\nMove it away, or choose another --out."
             )
-
-
-def _keep_additions(folder: Path, earlier: set[str], new: Path) -> None:
-    for path in folder.rglob("*"):
-        relative = path.relative_to(folder)
-        is_ours = relative.as_posix() in earlier or relative.parts[0] == "cubes.zarr" or (new / relative).exists()
-        if not is_ours and (path.is_symlink() or path.is_file()):
-            (new / relative).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copy2(path, new / relative, follow_symlinks=False)
 
 
 def _write_cubes(findings: Findings, path: Path) -> None:
@@ -149,7 +100,7 @@ def _as_stored(cubes: xr.Dataset) -> xr.Dataset:
     return cubes
 
 
-def _write_manifest(findings: Findings, folder: Path) -> None:
+def _write_manifest(findings: Findings, folder: Path, about: Mapping[str, object]) -> None:
     files = sorted(path for path in folder.rglob("*") if path.is_file())
     with ThreadPoolExecutor(2) as pool:
         sums = dict(
@@ -159,6 +110,12 @@ def _write_manifest(findings: Findings, folder: Path) -> None:
         "product": "popledger",
         "format_version": FORMAT_VERSION,
         "version": __version__,
+        "created": f"{datetime.now(UTC):%Y%m%dT%H%M%S.%fZ}",
+        **about,
+        "code": code_checksum(),
+        "libraries": library_versions(),
+        "seeds": {},
+        "smooth_rates": findings.base.smooth_rates,
         "study": json.loads(findings.study.model_dump_json(exclude_none=True)),
         "inputs": [
             {"section": section, "path": name} | asdict(reading)
@@ -167,6 +124,6 @@ def _write_manifest(findings: Findings, folder: Path) -> None:
         "notices": [asdict(notice) for notice in findings.notices],
         "outputs": sums,
     }
-    (folder / "manifest.json").write_text(
+    (folder / MANIFEST).write_text(
         json.dumps(manifest, indent=2, ensure_ascii=False) + "\n", encoding="utf-8", newline="\n"
     )

@@ -1,8 +1,10 @@
 """The store in which a large run keeps its cubes between stages. Whoever computes a chunk writes it."""
 
-import itertools
+import hashlib
+import platform
 import uuid
-from collections.abc import Iterator, Mapping
+import zlib
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -14,12 +16,15 @@ from ..schemas._blocks import keeping_in
 
 
 class WorkStore:
-    """A folder of its own under a path or an fsspec URL, made when it is first needed."""
+    """A folder of chunks at a path or an fsspec URL, made when it is first needed.
 
-    def __init__(self, parent: str) -> None:
-        self._parent, self._numbers = parent, itertools.count()
-        self.url = f"{parent.rstrip('/')}/.popledger-work-{uuid.uuid4().hex[:12]}"
-        self._is_made = False
+    Attributes:
+        cubes: By the start of its files' names, each cube's size in ``bytes``, its ``blocks`` and their checksums.
+    """
+
+    def __init__(self, url: str) -> None:
+        self.url, self._is_made = url, False
+        self.cubes: dict[str, dict[str, Any]] = {}
 
     def make(self) -> None:
         if not self._is_made:
@@ -29,7 +34,7 @@ class WorkStore:
                 system.pipe_file(f"{path}/mark", b"popledger")
             except (OSError, ValueError, ImportError) as error:
                 raise InputError(
-                    f"{self._parent}: cannot hold the work in progress: {error}.\nChoose another --store."
+                    f"{self.url}: cannot hold the work in progress: {error}.\nChoose another --store."
                 ) from None
             self._is_made = True
 
@@ -38,38 +43,77 @@ class WorkStore:
         from dask.base import compute
 
         self.make()
-        results, writes = {}, []
+        results, sums, sizes = {}, {}, {}
         for name, (cube, chunks) in stored.items():
-            stem = f"{self.url}/{next(self._numbers)}"
-            grid = dask.array.empty(cube.shape, chunks=chunks)
+            stem, grid = f"{self.url}/{uuid.uuid4().hex}", dask.array.empty(cube.shape, chunks=chunks)
             if isinstance(cube, np.ndarray):
-                for block, part in zip(
-                    np.ndindex(grid.numblocks), dask.array.core.slices_from_chunks(grid.chunks), strict=True
-                ):
-                    _write(cube[part], stem, block)
+                parts = zip(np.ndindex(grid.numblocks), dask.array.core.slices_from_chunks(grid.chunks), strict=True)
+                sums[stem] = np.reshape([_write(cube[part], stem, block) for block, part in parts], grid.numblocks)
             else:
-                writes.append(cube.map_blocks(_write, stem, chunks=(1,) * cube.ndim, meta=np.empty((0,) * cube.ndim)))
-            meta = np.empty((0,) * cube.ndim, cube.dtype)
+                sums[stem] = cube.map_blocks(
+                    _write, stem, chunks=(1,) * cube.ndim, meta=np.empty((0,) * cube.ndim, int)
+                )
+            meta, sizes[stem] = np.empty((0,) * cube.ndim, cube.dtype), int(cube.nbytes)
             results[name] = dask.array.map_blocks(_read, stem, chunks=grid.chunks, meta=meta, dtype=cube.dtype)
-        return results | dict(compute(dict(computed), writes)[0])
+        computed, sums = compute(dict(computed), sums)
+        self.cubes |= {
+            stem: {"bytes": sizes[stem], "blocks": found.shape, "sums": found.ravel().tolist()}
+            for stem, found in sums.items()
+        }
+        return results | dict(computed)
 
-    def remove(self) -> None:
-        if self._is_made:
+    def adopt(self, cubes: Mapping[str, dict[str, Any]]) -> bool:
+        """Take over the cubes of an earlier run, if they are in this store and are as they were written."""
+        unknown = {stem: record for stem, record in cubes.items() if stem not in self.cubes}
+        if unknown:
+            from dask.base import compute
+            from dask.delayed import delayed
+
+            found = compute(
+                {
+                    stem: [delayed(_checksum_of)(stem, block) for block in np.ndindex(*record["blocks"])]
+                    for stem, record in unknown.items()
+                }
+            )[0]
+            if any(not stem.startswith(self.url) or found[stem] != record["sums"] for stem, record in unknown.items()):
+                return False
+        self.cubes |= unknown
+        return True
+
+    def keep_only(self, stems: Collection[str]) -> None:
+        names = {stem.rsplit("/", 1)[-1] for stem in stems}
+        with suppress(OSError, ValueError, ImportError):
             system, path = _locate(self.url)
-            with suppress(OSError):
+            if not names:
                 system.rm(path, recursive=True)
+            elif spare := [
+                file for file in system.ls(path, detail=False) if Path(file).name.split(".")[0] not in names
+            ]:
+                system.rm(spare)
 
 
 def _write(chunk: Any, stem: str, block_id: tuple[int, ...] = ()) -> Any:
     """A plain .npy file, because flows hardly compress. A task that is run again only writes the same again."""
+    chunk = np.ascontiguousarray(chunk)
     with _open(stem, block_id, "wb") as file:
-        np.lib.format.write_array(file, np.ascontiguousarray(chunk), allow_pickle=False)
-    return np.zeros((1,) * chunk.ndim)
+        np.lib.format.write_array(file, chunk, allow_pickle=False)
+    return np.full((1,) * chunk.ndim, _checksum(chunk))
 
 
 def _read(stem: str, block_id: tuple[int, ...] = ()) -> Any:
     with _open(stem, block_id, "rb") as file:
         return np.lib.format.read_array(file, allow_pickle=False)
+
+
+def _checksum(chunk: Any) -> int:
+    return zlib.crc32(chunk.reshape(-1).view(np.uint8), zlib.crc32(repr((chunk.shape, chunk.dtype.str)).encode()))
+
+
+def _checksum_of(stem: str, block: tuple[int, ...]) -> int | None:
+    try:
+        return _checksum(_read(stem, block))
+    except Exception:  # NumPy's parser of a damaged header may raise almost anything
+        return None
 
 
 def _open(stem: str, block: tuple[int, ...], mode: str) -> Any:
@@ -95,10 +139,11 @@ def can_reach(url: str) -> bool:
 
 
 @contextmanager
-def work_store(parent: str) -> Iterator[WorkStore]:
-    store = WorkStore(parent)
-    try:
-        with keeping_in(store):
-            yield store
-    finally:
-        store.remove()
+def work_store(parent: str | None, state: Path) -> Iterator[WorkStore]:
+    """In a result's ``state`` folder, or under ``parent`` in a folder that only this result uses."""
+    own = f"popledger-{hashlib.sha256(f'{platform.node()}{state}'.encode(errors='replace')).hexdigest()[:16]}"
+    if parent and "://" not in parent:
+        parent = Path(parent).expanduser().resolve().as_posix()
+    store = WorkStore(f"{parent.rstrip('/')}/{own}" if parent else (state / "work").as_posix())
+    with keeping_in(store):
+        yield store

@@ -7,11 +7,11 @@ from ..projection import households
 from ..projection._changes import check_change
 from ..projection._shrinking._groups import region_groups
 from ..projection._totals import targets_by_year
-from ..schemas import Observed, SingleYear, Sources, Study
+from ..schemas import Accounts, Observed, SingleYear, Sources, Study
 from ..schemas._errors import Problems, did_you_mean, listing
 
 
-def check_assumptions(study: Study, sources: Sources, grid: Observed | SingleYear) -> None:
+def check_assumptions(study: Study, sources: Sources, grid: Observed | Accounts | SingleYear) -> None:
     population = grid.population
     stock = xr.ones_like(population.isel(year=0, drop=True) if "year" in population.dims else population)
     problems, regions = Problems(), list(stock["region"].values)

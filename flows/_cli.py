@@ -53,7 +53,7 @@ def demo(
 ) -> None:
     """Run a study of a simulated country, from flawed raw files to the report."""
     from ..data import load_study, write_simulated_country
-    from ..data._store import check_destination
+    from ..data._result_folder import check_destination
     from . import _console, _run
 
     check_destination(out)
@@ -62,16 +62,16 @@ def demo(
         path = _console.show_progress(
             "simulate a country", lambda: write_simulated_country(inputs, people=_DEMO_PEOPLE, flawed=True)
         )
-        findings = _run.run(
+        _run.run(
             load_study(path.with_name("study-combined.toml")),
             out,
-            _console.show_progress,
+            _console.ConsoleRunner(),
             direct=direct,
             workers=workers,
             scheduler=scheduler,
             inputs=inputs,
         )
-    _console.print_summary(findings, out)
+    _console.print_summary(out)
 
 
 @app.command()
@@ -84,23 +84,65 @@ def run(
     scheduler: Scheduler = None,
     store: Store = None,
     memory: Memory = None,
+    accept_revision: Annotated[bool, typer.Option("--accept-revision", help="Pass the gate on revisions.")] = False,
 ) -> None:
     """Build a study's accounts, life table, projection and report, as a Prefect flow."""
     from ..data import load_study
     from . import _console, _run
 
-    findings = _run.run(
+    _run.run(
         load_study(study, data=data),
         out,
-        _console.show_progress,
+        _console.ConsoleRunner(),
         direct=direct,
         workers=workers,
         scheduler=scheduler,
         store=store,
         memory=memory,
-        tell=lambda text: print(text, file=sys.stderr),
+        accept_revision=accept_revision,
     )
-    _console.print_summary(findings, out)
+    _console.print_summary(out)
+
+
+@app.command()
+def serve(
+    study: StudyFile,
+    out: Out,
+    cron: Annotated[str | None, typer.Option(metavar="EXPR", help="When to run, such as '0 6 * * 1'.")] = None,
+    every: Annotated[float | None, typer.Option(metavar="SECONDS", help="How often to run.")] = None,
+    timezone: Annotated[str | None, typer.Option(metavar="NAME", help="Of --cron, such as Pacific/Auckland.")] = None,
+    port: Annotated[int | None, typer.Option(metavar="N", help="Of the Prefect server, if one is started.")] = None,
+    data: Data = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    store: Store = None,
+    memory: Memory = None,
+) -> None:
+    """Run a study on a schedule, until stopped."""
+    from ._serve import serve_study
+
+    options = {"data": data, "workers": workers, "scheduler": scheduler, "store": store, "memory": memory}
+    serve_study(study, out, options, cron=cron, every=every, timezone=timezone, port=port)
+
+
+@app.command()
+def verify(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A result.")]) -> None:
+    """Check a result against its manifest and its own identities."""
+    from ._audit import verify_result
+
+    verify_result(folder)
+
+
+@app.command()
+def diff(
+    old: Annotated[Path, typer.Argument(metavar="OLD", help="An earlier result.")],
+    new: Annotated[Path, typer.Argument(metavar="NEW", help="A later result.")],
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Every revised regional figure, as CSV.")] = None,
+) -> None:
+    """Say what was revised between two results, and why."""
+    from ._audit import diff_results
+
+    diff_results(old, new, out)
 
 
 @app.command()

@@ -7,10 +7,9 @@ from pathlib import Path
 
 from rich.console import Console
 
-from ..report._figures import headlines
+from ..data import open_result
 from ..schemas import Notice, Sources
-from ..schemas._stages import Findings
-from ._pipeline import Result
+from ._runner import Result, Runner
 
 
 def show_progress(name: str, work: Callable[[], Result]) -> Result:
@@ -31,6 +30,14 @@ def show_progress(name: str, work: Callable[[], Result]) -> Result:
     return result
 
 
+class ConsoleRunner(Runner):
+    def show(self, name: str, work: Callable[[], Result]) -> Result:
+        return show_progress(name, work)
+
+    def tell(self, text: str) -> None:
+        print(text, file=sys.stderr, flush=True)
+
+
 def print_notices(notices: Sequence[Notice]) -> None:
     for notice in notices:
         print(f"{notice.level.capitalize()}: {notice.text}", file=sys.stderr)
@@ -42,23 +49,12 @@ def print_readings(sources: Sources) -> None:
         print(f"{section}: {name}, {sum(reading.rows.values()):,} rows ({fates})")
 
 
-def print_summary(findings: Findings, out: Path) -> None:
-    study, figures = findings.study, headlines(findings)
-    print_notices([notice for notice in findings.notices if notice.level == "warning"])
-    lines = {"Population": f"{figures.population:,.0f} in {study.end}"}
-    if findings.accounts and findings.accounts.observed["end"].isel(year=-1).isnull().any():
-        lines["Population"] += ", built forward from the events"
-    if figures.raw_gap is not None:
-        lines["Raw tables"] = f"miss closure by {figures.raw_gap:.2%} of the population"
-    if findings.accounts:
-        lines["Accounts"] = f"close in every cell, with {figures.unexplained:.4%} unexplained"
-    lines["Life expectancy"] = ", ".join(f"{years:.1f} {sex}" for sex, years in figures.life_expectancy.items())
-    if figures.projected:
-        lines["Projection"] = f"{figures.projected[1]:,.0f} in {figures.projected[0]}"
-    warnings = sum(notice.level == "warning" for notice in findings.notices)
-    lines["Report"] = f"{out / 'report.html'} (warnings: {warnings}, notes: {len(findings.notices) - warnings})"
-    label = " (simulated data)" if study.simulated else ""
-    kind = f"{study.accounts} accounts" if findings.accounts else "a single-year study"
-    print(f"{study.name}{label}: {kind} of {findings.base.population.sizes['region']:,} regions")
+def print_summary(out: Path) -> None:
+    result = open_result(out)
+    warnings = [notice for notice in result.notices if notice.level == "warning"]
+    print_notices(warnings)
+    lines = dict(result.manifest["summary"])
+    lines["Report"] = f"{out / 'report.html'} (warnings: {len(warnings)}, notes: {len(result.notices) - len(warnings)})"
+    print(lines.pop("Study"))
     for name, text in lines.items():
         print(f"  {name:<16} {text}")

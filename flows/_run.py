@@ -1,19 +1,19 @@
 """Runs a study: through Prefect or directly, with or without a dask cluster."""
 
-from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from os import PathLike
 from pathlib import Path
 
 from ..data import load_study
-from ..data._store import check_destination
+from ..data._cache import StageCache
+from ..data._result_folder import ResultFolder, check_destination, read_manifest
 from ..data._work_store import work_store
-from ..schemas import InputError, Study
-from ..schemas._notices import note, warn
-from ..schemas._stages import Findings
+from ..schemas import InputError, Notice, Study
+from ..schemas._notices import give
 from ._cluster import dask_cluster, prepare
-from ._pipeline import Machine, Result, Stage, run_stages
+from ._pipeline import Job, Machine
+from ._runner import Runner
 
 
 def run_study(
@@ -25,6 +25,7 @@ def run_study(
     scheduler: str | None = None,
     store: str | PathLike[str] | None = None,
     memory: float | None = None,
+    accept_revision: bool = False,
 ) -> Path:
     """Do what ``popledger run`` does, and return the result folder.
 
@@ -36,49 +37,57 @@ def run_study(
         scheduler: The address of a dask scheduler to use instead.
         store: A folder or an fsspec URL for a large study's work in progress. The default is beside ``out``.
         memory: The GB that the run may take. The default is all that the machine has.
+        accept_revision: Publish even if the study's gate on revisions fails.
     """
     study = study if isinstance(study, Study) else load_study(study)
-    findings = run(
+    run(
         study,
         Path(out),
-        _quietly,
+        Runner(),
         direct=direct,
         workers=workers,
         scheduler=scheduler,
         store=str(store) if store else None,
         memory=memory,
+        accept_revision=accept_revision,
     )
-    for notice in findings.notices:
-        (warn if notice.level == "warning" else note)(notice.text)
+    for notice in (read_manifest(Path(out)) or {}).get("notices", ()):
+        give(Notice(**notice))
     return Path(out)
 
 
 def run(
     study: Study,
     out: Path,
-    show: Stage,
+    runner: Runner,
     *,
     direct: bool,
-    workers: int | None,
-    scheduler: str | None,
+    workers: int | None = None,
+    scheduler: str | None = None,
     store: str | None = None,
     memory: float | None = None,
+    accept_revision: bool = False,
     inputs: Path | None = None,
-    tell: Callable[[str], None] = lambda _: None,
-) -> Findings:
+) -> None:
+    """With ``direct``, the stages go to ``runner`` as it is. Otherwise they are the tasks of a new flow."""
     check_destination(out)
     if memory is not None and not memory > 0:
         raise InputError(f"--memory cannot be {memory}.\nGive the GB that the run may take.")
-    beside = next(folder for folder in out.resolve().parents if folder.exists())
-    with work_store(store or str(beside)) as work, dask_cluster(workers, scheduler) as client, ExitStack() as stack:
-        machine = Machine(client is not None, workers or 0, memory, partial(prepare, client, work, stack), tell)
-        job = partial(run_stages, study, out, machine=machine, inputs=inputs)
-        if direct:
-            return job(show)
+
+    def job(runner: Runner) -> None:
+        folder = ResultFolder(out, study.results.keep)
+        with ExitStack() as stack:
+            stack.enter_context(folder.locked(runner.tell))
+            work = stack.enter_context(work_store(store, folder.state))
+            cache = StageCache(folder.state / "cache", work, study.results.cache_gb * 2**30)
+            stack.callback(cache.trim)
+            client = stack.enter_context(dask_cluster(workers, scheduler))
+            machine = Machine(client is not None, workers or 0, memory, partial(prepare, client, work, stack))
+            Job(study, folder, cache, machine, runner, accept_revision, inputs).run()
+
+    if direct:
+        job(runner)
+    else:
         from ._prefect import run_as_flow
 
-        return run_as_flow(job, study.name, show)
-
-
-def _quietly(name: str, work: Callable[[], Result]) -> Result:
-    return work()
+        run_as_flow(job, study.name, runner)

@@ -9,10 +9,11 @@ import xarray as xr
 from ..accounts import cohort_rates
 from ..accounts._age_rates import fertility_rates
 from ..lifetables import build_life_table
-from ..schemas import Accounts, SingleYear
+from ..schemas import Accounts, Notice, SingleYear, collect_notices
 from ..schemas._ages import grow_older
 from ..schemas._dimensions import declare, ratio
 from ..schemas._flows import as_diagonal, departures
+from ..schemas._notices import give
 from ..schemas._projection_settings import OpenGroup, ProjectionSettings
 from ..schemas._stages import Base, last_stock
 from ._models import life_table_survival
@@ -34,7 +35,7 @@ class Bases:
     def __init__(
         self, base: Base, settings: ProjectionSettings | None = None, life_table: xr.Dataset | None = None
     ) -> None:
-        self.base, self._life_table, self._made = base, life_table, dict[tuple[int, ...], Basis]()
+        self.base, self._life_table, self._made = base, life_table, dict[tuple[int, ...], tuple[Basis, list[Notice]]]()
         self._inherited = tuple(settings.inherited) if settings else ()
         self._open_group: OpenGroup = "pooled" if settings and settings._changes_mortality() else "rogers"
         self._open_group = (settings and settings.open_group) or self._open_group
@@ -42,8 +43,12 @@ class Bases:
     def __call__(self, periods: int | Sequence[int] | None = None) -> Basis:
         years = tuple(self.base._periods(None if periods == () else periods))
         if years not in self._made:
-            self._made[years] = self.make(years)
-        return self._made[years]
+            with collect_notices() as notices:
+                self._made[years] = self.make(years), notices
+        # Every stage that uses the rates is told of them, whichever of those a run takes from its cache.
+        for notice in self._made[years][1]:
+            give(notice)
+        return self._made[years][0]
 
     def make(self, years: Sequence[int]) -> Basis:
         if isinstance(base := self.base, Accounts):

@@ -105,3 +105,38 @@ def extremes(score: xr.DataArray, most: int) -> list[str]:
     """Regions from the highest score to the lowest. Of too many, only both ends are kept."""
     ranked: list[str] = score.sortby(-score)["region"].values.tolist()
     return ranked if len(ranked) <= most else ranked[: most // 2] + ranked[-(most // 2) :]
+
+
+def closure_by_period(accounts: Accounts) -> list[dict[str, object]]:
+    """The people by whom the tables missed closure, and those left unexplained, without regard to sign."""
+    gaps = {
+        "raw gap": closure_gap(accounts.observed),
+        "unexplained": accounts.balance["unexplained"],
+        "end stock": accounts.balance["end"],
+    }
+    sums = xr.Dataset({name: abs(cube).sum(["sex", "age", "region"]) for name, cube in gaps.items()})
+    return [
+        {str(name): value for name, value in row.items()}
+        for row in sums.round(1).to_dataframe().reset_index().to_dict("records")
+    ]
+
+
+def summary(findings: Findings) -> dict[str, str]:
+    """The few lines that a run prints, of which the first is its title."""
+    study, figures, accounts = findings.study, headlines(findings), findings.accounts
+    kind = f"{study.accounts} accounts" if accounts else "a single-year study"
+    title, regions = study.name + " (simulated data)" * study.simulated, findings.base.population.sizes["region"]
+    lines = {
+        "Study": f"{title}: {kind} of {regions:,} regions",
+        "Population": f"{figures.population:,.0f} in {study.end}",
+    }
+    if accounts and accounts.observed["end"].isel(year=-1).isnull().any():
+        lines["Population"] += ", built forward from the events"
+    if figures.raw_gap is not None:
+        lines["Raw tables"] = f"miss closure by {figures.raw_gap:.2%} of the population"
+    if accounts:
+        lines["Accounts"] = f"close in every cell, with {figures.unexplained:.4%} unexplained"
+    lines["Life expectancy"] = ", ".join(f"{years:.1f} {sex}" for sex, years in figures.life_expectancy.items())
+    if figures.projected:
+        lines["Projection"] = f"{figures.projected[1]:,.0f} in {figures.projected[0]}"
+    return lines

@@ -35,6 +35,10 @@ def kept(cubes: Labelled, *, whole: bool = False) -> Labelled:
     stored = {name: cube for name, cube in cubes.items() if whole or STREAM in cube.dims}
     if not stored:
         return cubes.compute()
+    if all(cube.sizes.get("year", 1) > 1 and cube.chunks for cube in stored.values()):
+        # One year at a time, so that memory does not grow with their number.
+        years = [kept(cubes.isel(year=[index]), whole=whole) for index in range(cubes.sizes["year"])]
+        return xr.concat(years, "year", data_vars="minimal")
     if (keeper := _keeper.get()) is None:
         loaded = cubes.assign({name: _chunked(cube) for name, cube in stored.items()}).persist()
         return loaded.assign({name: cube.compute() for name, cube in loaded.items() if name not in stored})

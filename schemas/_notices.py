@@ -41,14 +41,14 @@ def collect_notices() -> Iterator[list[Notice]]:
 
 
 def note(text: str) -> None:
-    _give(Notice("note", text))
+    give(Notice("note", text))
 
 
 def warn(text: str) -> None:
-    _give(Notice("warning", text))
+    give(Notice("warning", text))
 
 
-def _give(notice: Notice) -> None:
+def give(notice: Notice) -> None:
     notices = _collected.get()
     if notices is None:
         warnings.warn(notice.text, PopledgerWarning, stacklevel=3)

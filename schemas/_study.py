@@ -45,6 +45,17 @@ class LifeTableSettings(Settings):
     ages: Annotated[tuple[Annotated[int, Field(ge=0, le=OLDEST, strict=True)], ...], ONE_OR_MORE] = ()
 
 
+class GateSettings(Settings):
+    unexplained: float | None = Field(default=None, ge=0, allow_inf_nan=False)
+    adjustment: float | None = Field(default=None, ge=0, allow_inf_nan=False)
+    revision: float | None = Field(default=None, ge=0, allow_inf_nan=False)
+
+
+class ResultSettings(Settings):
+    keep: int = Field(default=3, ge=0, strict=True)
+    cache_gb: float = Field(default=4.0, ge=0, allow_inf_nan=False)
+
+
 class ConversionSettings(Settings):
     method: Literal["return", "markov", "linear", "ratio", "movers"] = "return"
     parameter: float | None = Field(default=None, ge=0, strict=True)
@@ -78,6 +89,8 @@ class Study(Settings):
     stable: StableSettings = StableSettings()
     subregions: SubregionSettings | None = None
     shrinking: ShrinkingSettings | None = None
+    gates: GateSettings = GateSettings()
+    results: ResultSettings = ResultSettings()
     folder: Path = Field(default=Path(), exclude=True)
     download: bool = Field(default=True, exclude=True)
 
@@ -139,6 +152,8 @@ class Study(Settings):
                 )
         if self.accounts == "none" and self.conversion != ConversionSettings():
             raise ValueError("a single-year study takes migrants for moves, and converts nothing. Remove [conversion]")
+        if self.accounts == "none" and (self.gates.unexplained, self.gates.adjustment) != (None, None):
+            raise ValueError("a single-year study reconciles nothing, so its only gate is revision. Remove the others")
         if self.sparse and (needs := self._needs_dense()):
             raise ValueError(f"{needs} needs dense flows. Remove that, or sparse")
         method = self.life_table.method

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from popledger.data import _long_tables, _store, load_study
 from popledger.flows import _run, run_study
+from popledger.flows._runner import Runner
 from popledger.schemas import InputError
 
 COLUMNS = {
@@ -57,7 +58,7 @@ def test_second_run_replaces_the_result_and_keeps_the_users_files(tiny, result):
     run_study(tiny.path, result, direct=True)
     assert not (result / "tables" / "accounts.csv").exists()
     assert (result / "tables" / "mine.txt").read_text() == "notes"
-    assert {path.name for path in result.parent.iterdir()} == {"result", "study"}
+    assert {path.name for path in result.parent.iterdir()} == {"result", "study", ".result.popledger", "result.earlier"}
 
 
 def test_failure_while_writing_leaves_the_earlier_result(tiny, result, monkeypatch):
@@ -65,11 +66,12 @@ def test_failure_while_writing_leaves_the_earlier_result(tiny, result, monkeypat
         raise OSError("No space left on device")
 
     before = contents(result)
+    tiny.edit("study.toml", "Tiny", "Renamed")
     monkeypatch.setattr(_store, "_write_manifest", full_disk)
     with pytest.raises(OSError, match="No space"):
         run_study(tiny.path, result, direct=True)
     assert contents(result) == before
-    assert {path.name for path in result.parent.iterdir()} == {"result", "study"}
+    assert {path.name for path in result.parent.iterdir()} == {"result", "study", ".result.popledger"}
 
 
 @pytest.mark.parametrize("manifest", [None, "{}", '{"format_version": 1, "outputs": {}, "product": "other"}', "[1"])
@@ -94,7 +96,7 @@ def test_edited_inputs_in_a_result_are_not_replaced(tiny, tmp_path):
         _run.run(
             load_study(tiny.path),
             tmp_path / "result",
-            _run._quietly,
+            Runner(),
             direct=True,
             workers=None,
             scheduler=None,

@@ -68,7 +68,6 @@ def test_sparse_and_dense_studies_agree(tmp_path, kind, smooth, tolerance):
     assert_allclose(by_origin, sparse["flows"].groupby("origin")["count"].sum()[stored.place.values])
     notices = json.loads((tmp_path / "result" / "manifest.json").read_text())["notices"]
     assert any("shrunk toward the country" in notice["text"] for notice in notices) == smooth
-    assert [path.name for path in tmp_path.iterdir() if path.name.startswith(".")] == []
 
 
 def test_sparse_accounts_work_from_python_without_a_store(tmp_path):

@@ -1,0 +1,90 @@
+"""A sparse study gives the same result wherever its tasks run. Every process here is started and ended by the test."""
+
+import json
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+
+import pandas as pd
+import pytest
+from commands import popledger
+from sparse_study import write_study
+
+from popledger.flows import run_study
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    path = write_study(tmp_path_factory.mktemp("ring"), "margins")
+    path.write_text("sparse = true\n" + path.read_text())
+    return path
+
+
+@pytest.fixture(scope="module")
+def alone(study):
+    return run_study(study, study.parent / "alone", direct=True, store="memory://work")
+
+
+def assert_same_tables(result, expected):
+    names = sorted(table.name for table in (expected / "tables").iterdir())
+    assert names == sorted(table.name for table in (result / "tables").iterdir())
+    for name in names:
+        tables = (pd.read_csv(folder / "tables" / name) for folder in (result, expected))
+        pd.testing.assert_frame_equal(*tables, rtol=1e-9, atol=1e-9)
+
+
+@contextmanager
+def dask(*arguments):
+    command = [sys.executable, "-m", "dask", *map(str, arguments), "--host", "127.0.0.1", "--no-dashboard"]
+    command += ["--dashboard-address", "127.0.0.1:0"]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def test_local_cluster_agrees_with_no_cluster(study, alone, tmp_path):
+    done = popledger("run", study, "--out", "result", "--direct", "--workers", 2, cwd=tmp_path)
+    assert done.returncode == 0 and "Traceback" not in done.stderr, done.stderr
+    assert "10 regions and 30 streams will take about" in done.stderr
+    assert_same_tables(tmp_path / "result", alone)
+
+
+def test_separate_scheduler_agrees_though_a_worker_is_killed(study, alone, tmp_path):
+    from distributed import Client
+
+    file = tmp_path / "scheduler.json"
+    worker = ("worker", "--scheduler-file", file, "--nthreads", 1, "--no-nanny")
+    with (
+        dask("scheduler", "--port", 0, "--scheduler-file", file),
+        dask(*worker, "--name", "doomed") as doomed,
+        dask(*worker),
+        Client(scheduler_file=str(file), set_as_default=False) as watcher,
+    ):
+        watcher.wait_for_workers(2, timeout=120)
+        command = [sys.executable, "-m", "popledger", "run", study, "--out", tmp_path / "result", "--direct"]
+        command += ["--scheduler", json.loads(file.read_text())["address"], "--store", tmp_path / "store"]
+        with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as run:
+            next(line for line in run.stderr if line.startswith("harmonise"))
+            while not watcher.run_on_scheduler(
+                lambda dask_scheduler: any(w.name == "doomed" and w.processing for w in dask_scheduler.workers.values())
+            ):
+                assert run.poll() is None
+                time.sleep(0.01)
+            doomed.kill()
+            assert run.wait(timeout=300) == 0, run.stderr.read()
+    assert_same_tables(tmp_path / "result", alone)
+
+
+def test_unreachable_scheduler_is_a_clear_error(study, tmp_path, command):
+    import socket
+
+    with socket.socket() as taken:
+        taken.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{taken.getsockname()[1]}"
+        status, _, error = command("run", study, "--out", tmp_path / "result", "--direct", "--scheduler", address)
+    assert status == 2 and f"--scheduler {address}: no dask scheduler answers" in error
