@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+import dask.config
 from threadpoolctl import threadpool_limits
 
 from .. import __version__
@@ -31,6 +32,8 @@ def dask_cluster(workers: int | None, scheduler: str | None) -> Iterator[Any]:
 
     with ExitStack() as stack:
         if scheduler is None:
+            # dask's own setting makes the allocator return every temporary array to the system, which is slow.
+            stack.enter_context(dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}))
             # Without these addresses the cluster would listen on every interface.
             cluster = LocalCluster(
                 n_workers=workers,

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
 from typing import Any, TypeAlias
+from uuid import uuid4
 
 import numpy as np
 import xarray as xr
@@ -92,6 +93,13 @@ def map_blocks(
     whole = [
         cube.chunk(dict.fromkeys(dims, -1)) if cube.chunks else cube for cube, dims in zip(cubes, inner, strict=True)
     ]
+    if streams is not None and (lazy := [cube for cube in whole if cube.chunks]):
+        # Figures by region are cut here, so that each task is sent only its own.
+        outer = {dim: sizes for dim, sizes in lazy[0].chunksizes.items() if dim not in (*core, STREAM)}
+        whole = [
+            cube if cube.chunks else cube.chunk({dim: outer.get(dim, -1) for dim in cube.dims}, token=uuid4().hex)
+            for cube in whole
+        ]
     results = xr.apply_ufunc(
         kernel,
         *whole,

@@ -4,8 +4,9 @@ A cube with the dimension ``stream`` stands for one with ``origin`` and ``destin
 Kernels get each of its blocks as a :class:`StreamMatrix`, which computes as the dense matrix would.
 """
 
+import zlib
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -53,8 +54,13 @@ class Streams(xr.Index):
     def coords(self) -> xr.Coordinates:
         return xr.Coordinates.from_xindex(self)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("coords", "_token")}
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Every task that a cluster is sent holds the index, so it travels small and is rebuilt once."""
+        return _restore, (tuple(self.places), self._packed)
+
+    @cached_property
+    def _packed(self) -> bytes:
+        return zlib.compress(np.diff(self.codes, prepend=0).astype(np.int32).tobytes(), 1)
 
     def create_variables(self, variables: Mapping[Any, xr.Variable] | None = None) -> dict[Any, xr.Variable]:
         return {STREAM: xr.Variable(STREAM, self.codes)}
@@ -83,6 +89,11 @@ class Streams(xr.Index):
         return (
             values.reshape(*values.shape[:-1], self.size, self.size) if self.is_complete else StreamMatrix(values, self)
         )
+
+
+@lru_cache(maxsize=8)
+def _restore(places: tuple[str, ...], packed: bytes) -> Streams:
+    return Streams(places, np.cumsum(np.frombuffer(zlib.decompress(packed), np.int32), dtype=np.int64))
 
 
 class StreamMatrix(NDArrayOperatorsMixin):
