@@ -1,5 +1,8 @@
 """Opens a result that any version up to this one has written."""
 
+import csv
+import itertools
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,27 +14,31 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
+import pyarrow.parquet
 import xarray as xr
 
 from ..schemas import Accounts, InputError, Notice
-from ..schemas._dimensions import text_labels
+from ..schemas._dimensions import name_label, text_labels
+from ..schemas._errors import listing
+from ..schemas._shrinking_settings import SHRINKING_TABLES
+from ..schemas._stable_settings import STABLE_TABLES
 from ..schemas._streams import STREAM, Streams
+from ..schemas._subregion_settings import SUBREGION_TABLES
+from ..schemas._tables import RESULT_TABLES
 from ._result_folder import FORMAT_VERSION, MANIFEST, read_manifest
 
-_WHOLE = ("year", "age", "base_year", "horizon")
-_TEXT = (
-    "scenario sex region origin destination outcome component status estimated table cell source kind indicator method "
-    "model level measure block basis subregion"
-)
+_SCHEMAS = RESULT_TABLES | STABLE_TABLES | SUBREGION_TABLES | SHRINKING_TABLES
+_TEXT = pa.dictionary(pa.int32(), pa.string())
+_GUARD = re.compile(r"^'(?=[=+\-@])")
+_PIECE = 1_000_000
 
 
-class _Tables(Mapping[str, pd.DataFrame]):
-    """Each table is read when it is asked for."""
+class Tables(Mapping[str, pd.DataFrame]):
+    """Each table is read when it is asked for. Labels such as 01 and NA stay text, and lose a guarding apostrophe."""
 
     def __init__(self, folder: Path, manifest: Mapping[str, Any]) -> None:
         paths = (Path(name) for name in manifest["outputs"])
-        self.files = {path.stem: folder / "tables" / path.name for path in paths if path.parent.name == "tables"}
-        self._strata = list(manifest.get("study", {}).get("strata", ()))
+        self.files = {path.stem: folder / path for path in paths if path.parent == Path("tables")}
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.files)
@@ -46,27 +53,66 @@ class _Tables(Mapping[str, pd.DataFrame]):
         return f"Tables({', '.join(self)})"
 
     def __getitem__(self, name: str) -> pd.DataFrame:
+        pieces = list(self.pieces(name))
+        texts = pieces[0].select_dtypes("category").columns
+        return pd.concat([piece.astype(dict.fromkeys(texts, str)) for piece in pieces], ignore_index=True)
+
+    def pieces(self, name: str) -> Iterator[pd.DataFrame]:
+        """The table in one or more runs of rows, with its labels as categories."""
         path = self.files[name]
         try:
-            return pd.read_parquet(path) if path.suffix == ".parquet" else self._read_csv(path)
-        except (OSError, ValueError) as error:
-            raise InputError(f"{path}: cannot be read: {error}.\nRun: popledger verify {path.parents[1]}") from None
+            yield from _parquet_pieces(path) if path.suffix == ".parquet" else _csv_pieces(path)
+        except (OSError, ValueError, pa.ArrowException) as error:
+            raise InputError(f"{path}: cannot be read: {error}.\nRestore it from a copy, or run again.") from None
 
-    def _read_csv(self, path: Path) -> pd.DataFrame:
-        """Labels such as 01 and NA stay text, and lose the apostrophe that guards a spreadsheet."""
-        with path.open(encoding="utf-8") as file:
-            headings = list(pd.read_csv(file, nrows=0).columns)
-        # A table of households has the study's own dimensions before the scenario.
-        own = headings[: headings.index("scenario")] if "scenario" in headings else []
-        texts = [name for name in headings if name in (*_TEXT.split(), *self._strata, *own)]
-        types = {
-            name: pa.string() if name in texts else pa.int64() if name in _WHOLE else pa.float64() for name in headings
-        }
-        options = pyarrow.csv.ConvertOptions(column_types=types, strings_can_be_null=False)
-        table: pd.DataFrame = pyarrow.csv.read_csv(
-            path, None, pyarrow.csv.ParseOptions(newlines_in_values=True), options
-        ).to_pandas()
-        return table.assign(**{name: table[name].str.replace(r"^'([=+\-@])", r"\1", regex=True) for name in texts})
+
+def _parquet_pieces(path: Path) -> Iterator[pd.DataFrame]:
+    texts = [column.name for column in pyarrow.parquet.read_schema(path) if pa.types.is_string(column.type)]
+    with pyarrow.parquet.ParquetFile(path, read_dictionary=texts, pre_buffer=False) as file:
+        batches = file.iter_batches(_PIECE) if file.metadata.num_rows else [file.schema_arrow.empty_table()]
+        yield from (batch.to_pandas() for batch in batches)
+
+
+def _csv_pieces(path: Path) -> Iterator[pd.DataFrame]:
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        headings = next(csv.reader(file), [])
+    options = (
+        pyarrow.csv.ReadOptions(block_size=8 * _PIECE),
+        pyarrow.csv.ParseOptions(newlines_in_values=True),
+        pyarrow.csv.ConvertOptions(column_types=_types(path.stem, headings), strings_can_be_null=False),
+    )
+    with pyarrow.csv.open_csv(path, *options) as reader:
+        for batch in itertools.chain([next(reader, reader.schema.empty_table())], reader):
+            piece = batch.to_pandas()
+            for name in piece.select_dtypes("category"):
+                piece[name] = piece[name].cat.rename_categories(_unguarded)
+            yield piece.rename(columns=_unguarded)
+
+
+def _unguarded(label: str) -> str:
+    return _GUARD.sub("", label)
+
+
+def _types(table: str, headings: list[str]) -> dict[str, pa.DataType]:
+    """Those of the schema. Strata come before its columns, and what a later version adds is left to pyarrow."""
+    schemas = [_SCHEMAS[table]] if table in _SCHEMAS else _SCHEMAS.values()
+    numbers = {"int64": pa.int64(), "float64": pa.float64()}
+    known = {
+        name: numbers.get(str(column.dtype), _TEXT) for schema in schemas for name, column in schema.columns.items()
+    }
+    return known | dict.fromkeys(itertools.takewhile(lambda name: name not in known, headings), _TEXT)
+
+
+def label_columns(table: str, piece: pd.DataFrame) -> list[str]:
+    """The columns that tell one row from another."""
+    figures = {"provenance": ("status", "estimated"), "conflicts": ("cell",), "shrinking_blocks": ("block",)}
+    whole = ("year", "age", "base_year", "horizon", "root")
+    labels = [name for name in piece.columns if name in whole or piece[name].dtype == "category"]
+    return [name for name in labels if name not in figures.get(table, ())]
+
+
+def name_row(row: Mapping[Any, object], labels: list[str]) -> str:
+    return "(" + ", ".join(name_label(label, row[label]) for label in labels) + ")"
 
 
 @dataclass(frozen=True)
@@ -82,9 +128,9 @@ class Result:
     manifest: Mapping[str, Any] = field(repr=False)
 
     @cached_property
-    def tables(self) -> Mapping[str, pd.DataFrame]:
+    def tables(self) -> Tables:
         """Each table by its name without the suffix, whether it is CSV or Parquet."""
-        return _Tables(self.folder, self.manifest)
+        return Tables(self.folder, self.manifest)
 
     @property
     def notices(self) -> list[Notice]:
@@ -93,13 +139,16 @@ class Result:
     @cached_property
     def cubes(self) -> Mapping[str, xr.Dataset]:
         """Each group of ``cubes.zarr``, lazily. A group of one array calls it ``count``."""
+        path = self.folder / "cubes.zarr"
+        # zarr takes a chunk that is not there for one without figures, and says nothing.
+        files = (name for name in self.manifest["outputs"] if name.startswith("cubes.zarr/"))
+        if lost := [name for name in files if not (self.folder / name).is_file()]:
+            raise InputError(f"{self.folder}: lacks {listing(lost)}.\nRestore it from a copy, or run again.")
         try:
-            groups = xr.open_groups(self.folder / "cubes.zarr", engine="zarr", consolidated=False, chunks={})
-        except (OSError, ValueError) as error:
-            raise InputError(
-                f"{self.folder}: its cubes cannot be read: {error}.\nRun: popledger verify {self.folder}"
-            ) from None
-        return {name.strip("/"): _as_labelled(group) for name, group in groups.items() if name.strip("/")}
+            groups = xr.open_groups(path, engine="zarr", consolidated=False, chunks={})
+            return {name.strip("/"): _as_labelled(group) for name, group in groups.items() if name.strip("/")}
+        except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
+            raise InputError(f"{path}: cannot be read: {error}.\nRestore it from a copy, or run again.") from None
 
     @cached_property
     def accounts(self) -> Accounts:
