@@ -66,7 +66,7 @@ def _positions(column: "pd.Series[Any]", labels: Any) -> Whole:
     if column.dtype == "category":
         known = np.append(pd.Index(labels).get_indexer(column.cat.categories), -1)
         return np.asarray(known[column.cat.codes.to_numpy()])
-    return pd.Index(labels).get_indexer(pd.Index(column))
+    return np.asarray(pd.Index(labels).get_indexer(pd.Index(column)))
 
 
 def _cells(piece: pd.DataFrame, cube: xr.DataArray, place: str = "region") -> tuple[list[Whole], Mask]:

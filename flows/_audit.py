@@ -37,7 +37,7 @@ def verify_result(folder: Path) -> None:
     result = _opened(folder)
     verdict = verify(result)
     if verdict.added:
-        print(f"Added since the run, and not checked: {listing(verdict.added, 20)}.")
+        print(f"Not in the manifest, and so not checked: {listing(verdict.added, 20)}.")
     if verdict.faults:
         raise InputError(
             *verdict.faults,

@@ -114,7 +114,7 @@ def test_sparse_parquet_result_is_checked_and_compared_in_pieces(kind, tmp_path,
     study.write_text("sparse = true\n" + study.read_text())
     monkeypatch.setattr(_long_tables, "LARGEST_CSV", 150)
     old = run_study(study, tmp_path / "old", direct=True)
-    monkeypatch.setattr(_results, "_PIECE", 333)
+    monkeypatch.setattr(_results, "_PIECE", 777)
     monkeypatch.setattr(_table_checks, "_HELD", 0)
     monkeypatch.setitem(_revisions._PART, ".parquet", 2000)
     assert command("verify", old)[0] == 0
