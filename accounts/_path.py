@@ -4,6 +4,7 @@ Rates here are per period. Rates on the mean stock would not do: five years' mov
 region's stock, which leaves negative stayers.
 """
 
+import operator
 from itertools import pairwise
 
 import numpy as np
@@ -40,7 +41,7 @@ def follow_path(
     This is uniformisation (Jensen 1953): a series of matrix-vector products whose terms are all positive. Dense
     ``moves`` may be a stack of cohorts.
     """
-    times = np.vecmat if moves.ndim > 2 else np.matmul
+    times = np.vecmat if moves.ndim > 2 else operator.matmul
     exit_rate = (moves @ np.ones(start.shape[-1])) * scale + loss_rate
     pace = max(float(exit_rate.max()), 0.1)
     if pace > _SLOW and moves.ndim > 2:

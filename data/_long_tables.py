@@ -22,7 +22,8 @@ LARGEST_CSV = 5_000_000
 _PIECE = 1_600_000
 """The cells of a cube that become rows at one time."""
 
-_FORMULA = re.compile(r"[=+\-@]")
+_FORMULA = re.compile(r"'*[=+\-@]")
+"""A label that already has the apostrophe gets another, so that reading can always take one off."""
 
 
 def to_long(cubes: xr.Dataset, dims: tuple[str, ...], *, zeros: bool = True) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """A result's folder, which at every moment holds one whole result, and what is kept beside it."""
 
 import ctypes
+import filecmp
 import json
 import os
 import re
@@ -134,12 +135,19 @@ class ResultFolder:
         finally:
             with suppress(OSError):
                 self._tidy_up()
+        with suppress(OSError):
+            self._prune()
 
     def _keep_additions(self, new: Path) -> None:
         for relative in _additions(self.path):
             if not (new / relative).exists():
                 (new / relative).parent.mkdir(parents=True, exist_ok=True)
                 shutil.copy2(self.path / relative, new / relative, follow_symlinks=False)
+            elif not _are_same(self.path / relative, new / relative):
+                raise InputError(
+                    f"{self.name / relative}: is not part of the result there, and the new result has a file of that "
+                    "name. Nothing was published.\nMove it away, or choose another --out."
+                )
 
     def _tidy_up(self) -> None:
         """``whole`` is a result that was about to be published, or else the one that has just been replaced."""
@@ -161,10 +169,12 @@ class ResultFolder:
             shutil.rmtree(kept, ignore_errors=True)
             whole.rename(kept)
         shutil.rmtree(whole, ignore_errors=True)
+
+    def _prune(self) -> None:
         results = sorted(path for path in self.earlier.glob("*") if _STAMP.fullmatch(path.name) and read_manifest(path))
         for result in results[: max(len(results) - self.keep, 0)]:
             # A file that somebody put there and nowhere else is not ours to delete.
-            if all((self.path / relative).exists() for relative in _additions(result)):
+            if all(_are_same(result / relative, self.path / relative) for relative in _additions(result)):
                 shutil.rmtree(result.rename(self.state / "draft"), ignore_errors=True)
 
 
@@ -178,4 +188,10 @@ def _additions(result: Path) -> list[Path]:
     """The files that a user put in a result."""
     ours = {MANIFEST, *(read_manifest(result) or {}).get("outputs", ())}
     files = (path.relative_to(result) for path in result.rglob("*") if path.is_symlink() or path.is_file())
-    return [path for path in files if path.as_posix() not in ours and path.parts[0] != "cubes.zarr"]
+    return [path for path in files if path.as_posix() not in ours]
+
+
+def _are_same(first: Path, second: Path) -> bool:
+    if first.is_symlink() or second.is_symlink():
+        return first.is_symlink() and second.is_symlink() and first.readlink() == second.readlink()
+    return second.is_file() and filecmp.cmp(first, second, shallow=False)

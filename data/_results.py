@@ -29,7 +29,7 @@ from ._result_folder import FORMAT_VERSION, MANIFEST, read_manifest
 
 _SCHEMAS = RESULT_TABLES | STABLE_TABLES | SUBREGION_TABLES | SHRINKING_TABLES
 _TEXT = pa.dictionary(pa.int32(), pa.string())
-_GUARD = re.compile(r"^'(?=[=+\-@])")
+_GUARD = re.compile(r"^'(?='*[=+\-@])")
 _PIECE = 1_000_000
 
 

@@ -11,6 +11,7 @@ from ..data._result_tables import adjustments
 from ..data._results import open_result
 from ..schemas import Accounts, InputError, Study
 from ..schemas._dimensions import name_label, ratio
+from ..schemas._errors import quoted
 
 _FEW = 10
 """Changes of fewer people than this are put down to rounding."""
@@ -61,8 +62,16 @@ def check_revision(study: Study, accounts: Accounts | None, indicators: xr.Datas
     else:
         years = indicators.sel(indicator=["life_expectancy"])
         name, value, new, least = "indicators", "value", to_long(years, ("indicator", "sex", "region")), 0
+    advice = "If the revision is right, run once with --accept-revision."
     labels = list(new.columns[:3])
     texts = dict.fromkeys(labels[1:] if accounts else labels, str)
-    before, after = (table.astype(texts).set_index(labels)[value] for table in (tables.get(name, new), new))
-    found = {"revision": _largest(_changes(before, after, least))}
-    _refuse(study, found, "If the revision is right, run once with --accept-revision.")
+    before, after = (table.astype(texts).set_index(labels)[value] for table in (tables.get(name, new[:0]), new))
+    regions = [set(cells.index.get_level_values("region")) for cells in (before, after)]
+    if before.index.intersection(after.index).empty or regions[0] != regions[1]:
+        changed = sorted(regions[0] ^ regions[1]) if regions[0] else []
+        cause = f"only one of them has {quoted(changed)}" if changed else "they have no period or measure in common"
+        raise InputError(
+            f"The gate revision fails: this run cannot be compared with {last}, because {cause}. "
+            f"Nothing was published.\n{advice}"
+        )
+    _refuse(study, {"revision": _largest(_changes(before, after, least))}, advice)

@@ -79,7 +79,7 @@ def _without_unasked_children(part: Part) -> Part:
 def _spread(part: Part, role: str) -> Part:
     count = part.count
     stated = spread_not_stated(count, part.name).assign_attrs(count.attrs)
-    if stated.size == count.size:
+    if stated.size == count.size and (STREAM not in count.dims or NOT_STATED not in regions_of(count)):
         return part
 
     def as_stated(cube: xr.DataArray) -> xr.DataArray:

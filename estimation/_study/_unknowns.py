@@ -14,12 +14,14 @@ from ...schemas._flows import (
     departures,
     in_chunks,
     is_diagonal,
+    margins,
     off_diagonal,
+    on_streams,
     one_end,
     regions_of,
     within,
 )
-from ...schemas._streams import STREAM
+from ...schemas._streams import STREAM, Streams
 
 _ROUNDS = 20
 
@@ -95,19 +97,35 @@ def spread_not_stated(count: xr.DataArray, name: str) -> xr.DataArray:
 
 
 def _spread_ends(count: xr.DataArray, name: str) -> xr.DataArray:
-    """The same for the ends of streams: over those of the same other labels, then of any, then over the country."""
+    """The same for the ends of streams. Those who state neither are spread over the country's streams."""
     places, attrs = [place for place in regions_of(count) if place != NOT_STATED], count.attrs
-    unknown = [one_end(count, end, NOT_STATED) for end in PAIR]
+    unknown = [one_end(count, end, NOT_STATED).sel(region=places) for end in PAIR]
     everybody, count = count.sum(STREAM).compute(), within(count, places)
-    counted = count if _has_stayers(count.assign_attrs(attrs)) else off_diagonal(count)
-    for left, known, at in zip(unknown, (arrivals, departures), (at_destination, at_origin), strict=True):
-        left = left.sel(region=places)
-        for pattern in (counted, counted.sum(set(count.dims) - {STREAM})):
+    others, has_stayers = list(everybody.dims), _has_stayers(count.assign_attrs(attrs))
+
+    def counted(flows: xr.DataArray) -> xr.DataArray:
+        return flows if has_stayers else off_diagonal(flows)
+
+    leaving, arriving = margins(counted(count).sum(others))
+    pairs = np.zeros((len(places), len(places)), bool)
+    # A region whose migrants never state the other end has no stream for them, so it gets one with every region.
+    pairs[:, ((unknown[0].sum(others) > 0) & (arriving == 0)).values] = True
+    pairs[((unknown[1].sum(others) > 0) & (leaving == 0)).values] = True
+    count = on_streams(count, Streams(places, np.append(count[STREAM].values, np.flatnonzero(pairs))))
+
+    patterns = [counted(count)]
+    for other in others:
+        patterns.append(patterns[-1].sum(other))
+    anywhere = (at_origin(leaving, count), at_destination(arriving, count))
+    for left, known, at, last in zip(
+        unknown, (arrivals, departures), (at_destination, at_origin), anywhere, strict=True
+    ):
+        for pattern in (*patterns, counted(last), counted(xr.ones_like(last))):
             if left.any():
                 total = known(pattern)
                 count, left = count + pattern * at(ratio(left, total), count), left.where(total == 0, 0.0)
     count = kept(count)
-    left, usual = everybody - count.sum(STREAM).compute(), off_diagonal(count).sum(set(count.dims) - {STREAM}).compute()
+    left, usual = everybody - count.sum(STREAM).compute(), off_diagonal(count).sum(others).compute()
     if (left > 1e-9 * everybody).any():
         if not usual.any():
             raise InputError(

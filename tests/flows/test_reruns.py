@@ -165,6 +165,39 @@ def test_failed_gate_exits_2_and_publishes_nothing(tiny, result, command, gate, 
     assert (command("run", tiny.path, "--out", result, "--direct", "--accept-revision")[0] == 0) == (gate == "revision")
 
 
+def test_revision_gate_fails_where_there_is_nothing_to_compare(tiny, result, command):
+    append(tiny.path, "[gates]\nrevision = 0.5\n")
+    for table in tiny.folder.glob("*.csv"):
+        table.write_text(table.read_text().replace("Northeast", "Upland"))
+    status, _, error = command("run", tiny.path, "--out", result, "--direct")
+    assert status == 2 and 'only one of them has "Northeast"' in error
+
+
+def test_failed_run_deletes_no_earlier_result_and_no_file_of_the_user_is_lost(tiny, result, tmp_path):
+    (result / "notes.txt").write_text("first")
+    (result / "cubes.zarr" / "mine.txt").write_text("mine")
+    tiny.edit("study.toml", "until = 2025", "until = 2030")
+    run(tiny.path, result)
+    earlier = contents(tmp_path / "result.earlier")
+    append(tiny.path, "[results]\nkeep = 0\n[gates]\nadjustment = 1e-9\n")
+    tiny.edit("deaths.csv", ",200", ",900")
+    with pytest.raises(InputError, match="gate adjustment"):
+        run(tiny.path, result)
+    tiny.edit("study.toml", "adjustment = 1e-9", "")
+    (result / "notes.txt").write_text("second")
+    run(tiny.path, result)
+    assert contents(tmp_path / "result.earlier") == earlier != {}
+    assert (result / "cubes.zarr" / "mine.txt").read_text() == "mine"
+
+    tiny.edit("study.toml", "[projection]\nuntil = 2030", "")
+    run(tiny.path, result)
+    (result / "tables" / "projection.csv").write_text("my own")
+    append(tiny.path, "[projection]\nuntil = 2030\n")
+    with pytest.raises(InputError, match=r"projection\.csv: is not part of the result"):
+        run(tiny.path, result)
+    assert (result / "tables" / "projection.csv").read_text() == "my own"
+
+
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="forks, and limits the size of files")
 def test_folder_holds_a_whole_result_after_a_kill_a_full_disk_or_two_runs_at_once(tiny, tmp_path):

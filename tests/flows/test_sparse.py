@@ -103,6 +103,18 @@ def test_unknown_ends_and_suppressed_cells_lose_nobody(tmp_path):
     assert np.isfinite(reconcile(observed).balance.end).all()
 
 
+@pytest.mark.parametrize(("unknown", "known"), [("origin", "destination"), ("destination", "origin")])
+def test_region_whose_migrants_never_state_the_other_end_keeps_them(tmp_path, unknown, known):
+    path, moves = write_study(tmp_path, "moves"), pd.read_csv(tmp_path / "moves.csv")
+    moves.loc[moves[known] == "R5", unknown] = "not stated"
+    moves.loc[(moves[known] == "R2") & (moves.age == 10), unknown] = "not stated"
+    moves.groupby(list(moves.columns[:-1]))["count"].sum().to_csv(tmp_path / "moves.csv")
+    studies = (load_study(path).model_copy(update={"sparse": flag}) for flag in (False, True))
+    dense, sparse = (harmonise(read_sources(study), study).migration for study in studies)
+    assert_allclose(dense_flows(sparse).sel({known: "R5"}).sum(), moves.loc[moves[known] == "R5", "count"].sum())
+    xr.testing.assert_allclose(dense_flows(sparse), dense)
+
+
 def test_study_that_cannot_fit_is_refused_with_advice(tiny, command):
     status, _, error = command("run", tiny.path, "--out", tiny.folder / "result", "--direct", "--memory", "0.1")
     assert status == 2 and "needs about 0.4 GB" in error and "Set sparse = true" in error
