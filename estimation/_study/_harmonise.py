@@ -56,8 +56,8 @@ def harmonise(sources: Sources, study: Study) -> Observed:
 def _observe(parts: Parts, study: Study, streams: Streams | None) -> Observed:
     for part in parts["migration"]:
         # Spreading those of unknown origin or destination can add streams.
-        if streams is not None and (own := streams_of(part.count)) is not None:
-            codes = own.codes_among(list(streams.places))
+        if streams is not None and (held := streams_of(part.count)) is not None:
+            codes = held.codes_among(list(streams.places))
             if len(added := np.setdiff1d(codes[codes >= 0], streams.codes)):
                 streams = Streams(list(streams.places), np.append(streams.codes, added))
     grid = make_grid(parts["population"][0], study, streams)

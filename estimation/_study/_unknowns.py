@@ -101,7 +101,7 @@ def _spread_ends(count: xr.DataArray, name: str) -> xr.DataArray:
     places, attrs = [place for place in regions_of(count) if place != NOT_STATED], count.attrs
     unknown = [one_end(count, end, NOT_STATED).sel(region=places) for end in PAIR]
     everybody, count = count.sum(STREAM).compute(), within(count, places)
-    others, has_stayers = list(everybody.dims), _has_stayers(count.assign_attrs(attrs))
+    others, has_stayers = list(map(str, everybody.dims)), _has_stayers(count.assign_attrs(attrs))
 
     def counted(flows: xr.DataArray) -> xr.DataArray:
         return flows if has_stayers else off_diagonal(flows)
