@@ -1,17 +1,19 @@
 """Prefect flows, the dask client and the command line."""
 
+from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from ._run import run_study
+    from ._study_flow import study_flow
 
-__all__ = ["run_study"]
+__all__ = ["run_study", "study_flow"]
+
+_MODULES = {"run_study": "._run", "study_flow": "._study_flow"}
 
 
 def __getattr__(name: str) -> object:
     # The command line lives in this package, and --help must not wait for the numerical libraries.
-    if name == "run_study":
-        from ._run import run_study
-
-        return run_study
+    if name in _MODULES:
+        return getattr(import_module(_MODULES[name], __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
