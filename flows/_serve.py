@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from contextlib import ExitStack
 from datetime import timedelta
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 from uuid import UUID
 from zoneinfo import ZoneInfo
 
@@ -74,23 +74,28 @@ def _schedule(cron: str | None, every: float | None, timezone: str | None) -> tu
     except (KeyError, ValueError, OSError):
         raise InputError(f"--timezone {timezone} is not known.\nGive a name such as Europe/Oslo.") from None
     from prefect.schedules import Cron, Interval
+    from prefect.server.schemas.schedules import CronSchedule
 
     if every is not None:
         return Interval(timedelta(seconds=every)), f"every {every:g} s"
     try:
+        # Prefect accepts a day that never comes, such as 31 February, until it is asked for a date.
+        asyncio.run(CronSchedule(cron=str(cron), timezone=zone).get_dates(n=1))
         return Cron(str(cron), timezone=zone), f"at '{cron}' ({zone})"
     except ValueError:
         raise InputError(
-            f"--cron '{cron}' is not a schedule.\nGive minute, hour, day, month and weekday, as in '0 6 * * 1'."
+            f"--cron '{cron}' is not a schedule, or is never due.\n"
+            "Give minute, hour, day, month and weekday, as in '0 6 * * 1'."
         ) from None
 
 
 def _serve(out: Path, parameters: dict[str, Any], schedule: Any, when: str, poll: float) -> None:
     from prefect import get_client
     from prefect.client.schemas.objects import ConcurrencyLimitConfig, ConcurrencyLimitStrategy
-    from prefect.deployments.runner import EntrypointType, RunnerDeployment
+    from prefect.deployments.runner import RunnerDeployment
     from prefect.runner import Runner
     from prefect.settings import get_current_settings
+    from prefect.types.entrypoint import EntrypointType
 
     from ._study_flow import study_flow
 
@@ -107,7 +112,7 @@ def _serve(out: Path, parameters: dict[str, Any], schedule: Any, when: str, poll
         entrypoint_type=EntrypointType.MODULE_PATH,
     )
     runner = Runner(name=name, query_seconds=poll, prefetch_seconds=0)
-    identity = runner.add_deployment(deployment)
+    identity = cast(UUID, runner.add_deployment(deployment))
     _free_slot(identity)
     for stop in (signal.SIGINT, signal.SIGTERM):
         signal.signal(stop, runner.handle_sigterm)

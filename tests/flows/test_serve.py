@@ -193,6 +193,7 @@ def test_killed_serve_takes_its_server_along(idle):
         (["--every", "0"], "from 1 second"),
         (["--every", "60", "--memory", "0"], "--memory cannot be"),
         (["--cron", "on Mondays"], "is not a schedule"),
+        (["--cron", "0 6 31 2 *"], "never due"),
         (["--cron", "0 6 * * 1", "--timezone", "Middle/Earth"], "is not known"),
     ],
 )
