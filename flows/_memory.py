@@ -44,6 +44,11 @@ def available_memory() -> float:
     return min(limits)
 
 
+def check_limit(allowed_gb: float | None) -> None:
+    if allowed_gb is not None and not allowed_gb > 0:
+        raise InputError(f"--memory cannot be {allowed_gb}.\nGive the GB that the run may take.")
+
+
 def check_memory(study: Study, sources: Sources, workers: int, allowed_gb: float | None) -> float:
     """The estimate in GB. A study that cannot fit is refused, with what would make it smaller."""
     needed = estimate_memory(study, sources, workers) / _GB

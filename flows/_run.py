@@ -9,9 +9,10 @@ from ..data import load_study
 from ..data._cache import StageCache
 from ..data._result_folder import ResultFolder, check_destination, read_manifest
 from ..data._work_store import work_store
-from ..schemas import InputError, Notice, Study
+from ..schemas import Notice, Study
 from ..schemas._notices import give
 from ._cluster import dask_cluster, prepare
+from ._memory import check_limit
 from ._pipeline import Job, Machine
 from ._runner import Runner
 
@@ -71,8 +72,7 @@ def run(
 ) -> None:
     """With ``direct``, the stages go to ``runner`` as it is. Otherwise they are the tasks of a new flow."""
     check_destination(out)
-    if memory is not None and not memory > 0:
-        raise InputError(f"--memory cannot be {memory}.\nGive the GB that the run may take.")
+    check_limit(memory)
 
     def job(runner: Runner) -> None:
         folder = ResultFolder(out, study.results.keep)

@@ -18,6 +18,7 @@ from ..data import load_study
 from ..data._result_folder import check_destination
 from ..schemas import InputError
 from ._console import show_progress
+from ._memory import check_limit
 from ._prefect import connect, set_defaults
 from ._server import free_port, local_server
 
@@ -40,8 +41,7 @@ def serve_study(
     schedule, when = _schedule(cron, every, timezone)
     load_study(study, data=options.get("data"))
     check_destination(out)
-    if (memory := options.get("memory")) is not None and not memory > 0:
-        raise InputError(f"--memory cannot be {memory}.\nGive the GB that a run may take.")
+    check_limit(options.get("memory"))
     # Links stay links, so that one can be pointed at a new delivery between runs.
     parameters = {
         name: str(value.absolute()) if isinstance(value, Path) else value
