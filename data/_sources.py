@@ -120,7 +120,7 @@ def _request(role: str, table: Table, study: Study, population: Source | None) -
         regions_from=study.population._name,
         strata={dim: stated(population.count, dim) for dim in study.strata} if population else {},
         excluded=[label for labels in study.population.exclude.values() for label in labels],
-        sparse=population is None or _is_sparse(study, population),
+        sparse=study.sparse is not False if population is None else _is_sparse(study, population),
         step=study.step,
         open_age=min(int(population.count["age"].max()), study.open_age or 999) if population else 0,
     )

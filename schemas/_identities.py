@@ -44,11 +44,13 @@ def stocks_schema(balance: xr.Dataset) -> CubeSchema:
     )
 
 
-def _first_miss(sums: Mapping[str, tuple[xr.DataArray, xr.DataArray]], balance: xr.Dataset) -> str | None:
-    for name, (found, wanted) in sums.items():
-        if (misses := _differ(found.sel(region=balance["region"].values), wanted, balance)).any():
-            return f"misses {name} at {name_cells(misses)}."
-    return None
+def _misses(sums: Mapping[str, tuple[xr.DataArray, xr.DataArray]], balance: xr.Dataset) -> str | None:
+    faults = [
+        f"misses {name} at {name_cells(misses)}."
+        for name, (found, wanted) in sums.items()
+        if (misses := _differ(found.sel(region=balance["region"].values), wanted, balance)).any()
+    ]
+    return " It ".join(faults) or None
 
 
 def _migration_sums(moves: xr.DataArray, balance: xr.Dataset) -> dict[str, tuple[xr.DataArray, xr.DataArray]]:
@@ -58,7 +60,7 @@ def _migration_sums(moves: xr.DataArray, balance: xr.Dataset) -> dict[str, tuple
 
 def flows_schema(balance: xr.Dataset) -> CubeSchema:
     """Moves, whose margins are the migration columns of the balance."""
-    return _agreeing(lambda moves: _first_miss(_migration_sums(moves, balance), balance))
+    return _agreeing(lambda moves: _misses(_migration_sums(moves, balance), balance))
 
 
 def matrix_schema(balance: xr.Dataset) -> CubeSchema:
@@ -74,7 +76,7 @@ def matrix_schema(balance: xr.Dataset) -> CubeSchema:
             "emigration": (one_end(people, "destination", ABROAD), balance["emigration"]),
         }
         migrants = off_diagonal(within(people, list(balance["region"].values)))
-        return _first_miss(sums | _migration_sums(migrants, balance), balance)
+        return _misses(sums | _migration_sums(migrants, balance), balance)
 
     return _agreeing(misses)
 

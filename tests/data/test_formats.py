@@ -228,4 +228,5 @@ def test_limits_are_refused_before_the_memory_is_taken(tiny, monkeypatch):
             columns=["year", "origin", "destination", "age", "count"],
         ),
     )
+    tiny.edit("study.toml", "step = 5", "step = 5\nsparse = false")
     assert "19,000 origin × 19,000 destination is more than the limit" in tiny.error()
