@@ -2,7 +2,7 @@
 
     python benchmarks/large.py [uk] [us] [periods] [workers]
 
-Without arguments it measures all four, which takes about half an hour. Memory is the resident memory of
+Without arguments it measures all four, which takes about 20 minutes. Memory is the resident memory of
 the command and all its processes.
 """
 
