@@ -21,6 +21,8 @@ class StageCache:
 
     def get(self, key: str) -> Any:
         """The value, or ``None``."""
+        if not self._most:
+            return None
         try:
             with (self._folder / key).open("rb") as file:
                 header, payload = json.loads(file.readline()), file.read()
@@ -29,7 +31,7 @@ class StageCache:
             os.utime(self._folder / key)
         except (OSError, ValueError, KeyError, TypeError):
             return None
-        return pickle.loads(payload) if self._most else None
+        return pickle.loads(payload)
 
     def put(self, key: str, value: object) -> None:
         """A cache that cannot be written, as on a full disk, costs only time."""

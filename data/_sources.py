@@ -11,7 +11,7 @@ from ..schemas._dimensions import NOT_STATED, PAIR
 from ..schemas._errors import Problems, listing
 from ..schemas._settings import EventTable, MigrationTable, Table
 from ..schemas._stages import Source
-from ..schemas._streams import Streams, streams_of
+from ..schemas._streams import Streams, codes_in, streams_of
 from ._assumptions import read_assumptions
 from ._coverage import check_events, check_stocks, check_strata, check_years, stated, warn_of_immortals, warn_of_twins
 from ._reader._cube import to_cube
@@ -74,8 +74,8 @@ def _all_streams(study: Study, sources: Sequence[Source]) -> Streams | None:
     if not _is_sparse(study, sources[0]):
         return None
     regions = stated(sources[0].count, "region")
-    found = [streams for source in sources if (streams := streams_of(source.count)) is not None]
-    codes = np.unique(np.concatenate([[-1], *(streams.codes_among(regions) for streams in found)]))[1:]
+    found = [source.count for source in sources if streams_of(source.count) is not None]
+    codes = codes_in(found, regions)
     is_full = len(codes) > len(regions) ** 2 / 3 or (study.migration and not found)
     return Streams(regions, np.arange(len(regions) ** 2) if is_full else codes)
 

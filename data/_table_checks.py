@@ -1,5 +1,6 @@
 """Checks that take a table piece by piece, and so need no more memory for a longer one."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -24,15 +25,15 @@ def differ(found: Any, wanted: Any, size: Any = 0.0) -> Any:
     return ~(abs(found - wanted) <= CLOSURE + 1e-14 * (np.minimum(abs(found), abs(wanted)) + size))
 
 
-class Check:
+class Check(ABC):
     """``add`` sees each piece of the ``table``, and ``faults`` then tells each kind that was found, with places."""
 
     def __init__(self, table: str, claim: str) -> None:
         self.table, self.claim = table, claim
         self._found: dict[str, tuple[int, list[str]]] = {}
 
-    def add(self, piece: pd.DataFrame) -> None:
-        raise NotImplementedError
+    @abstractmethod
+    def add(self, piece: pd.DataFrame) -> None: ...
 
     def faults(self) -> Iterator[str]:
         for fault, (count, places) in self._found.items():

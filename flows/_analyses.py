@@ -110,8 +110,8 @@ class Analyses:
         if self.everybody.smooth_rates:
             note(
                 "The rates of the life table and the projection were shrunk toward the country's, the more so the "
-                "fewer "
-                "events a region has. The accounts are not smoothed. Set smooth_rates = false to use them as they are."
+                "fewer events a region has. The accounts are not smoothed. Set smooth_rates = false to use them as "
+                "they are."
             )
         return {**cubes, **summarise(years.isel(age=0, drop=True), totals, rates, self.stock, **options)}
 

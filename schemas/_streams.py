@@ -5,7 +5,7 @@ Kernels get each of its blocks as a :class:`StreamMatrix`, which computes as the
 """
 
 import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property, lru_cache
 from typing import Any, Self
 
@@ -163,6 +163,12 @@ def identity_like(matrix: Any) -> Any:
 def plain(matrix: Any) -> Any:
     """The matrix as a NumPy or a SciPy array, which can be sliced and factorised."""
     return matrix.rows if isinstance(matrix, StreamMatrix) else matrix
+
+
+def codes_in(cubes: Iterable[xr.DataArray], places: Sequence[str]) -> NDArray[np.int64]:
+    """The codes of the pairs of ``places`` that some sparse cube has."""
+    codes = (streams.codes_among(places) for cube in cubes if (streams := streams_of(cube)) is not None)
+    return np.unique(np.concatenate([[-1], *codes]))[1:]
 
 
 def streams_of(cube: xr.DataArray | xr.Dataset) -> Streams | None:

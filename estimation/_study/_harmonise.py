@@ -14,7 +14,7 @@ from ...schemas._dimensions import declare
 from ...schemas._errors import Problems, listing
 from ...schemas._notices import note, warn
 from ...schemas._settings import InternationalTable
-from ...schemas._streams import Streams, streams_of
+from ...schemas._streams import Streams, codes_in
 from .._age_sums import sum_ages
 from . import _migration
 from ._combination import combine
@@ -54,12 +54,11 @@ def harmonise(sources: Sources, study: Study) -> Observed:
 
 
 def _observe(parts: Parts, study: Study, streams: Streams | None) -> Observed:
-    for part in parts["migration"]:
+    if streams is not None:
         # Spreading those of unknown origin or destination can add streams.
-        if streams is not None and (held := streams_of(part.count)) is not None:
-            codes = held.codes_among(list(streams.places))
-            if len(added := np.setdiff1d(codes[codes >= 0], streams.codes)):
-                streams = Streams(list(streams.places), np.append(streams.codes, added))
+        places = list(streams.places)
+        if len(added := np.setdiff1d(codes_in((part.count for part in parts["migration"]), places), streams.codes)):
+            streams = Streams(places, np.append(streams.codes, added))
     grid = make_grid(parts["population"][0], study, streams)
     flows, problems = parts["migration"], Problems()
     cubes = {} if flows else {"migration": _migration.no_migration(grid)}
