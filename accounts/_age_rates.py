@@ -10,6 +10,7 @@ from ..schemas import Accounts, InputError, SingleYear
 from ..schemas._blocks import kept, map_blocks
 from ..schemas._dimensions import PAIR, Matrix, Vector, declare, divide, name_cells, ratio, strata_of
 from ..schemas._errors import listing
+from ..schemas._flows import summed_years
 from ..schemas._notices import note, warn
 from ._cohort import national_stand_in
 from ._smoothing import smoothed, smoothed_streams
@@ -31,7 +32,7 @@ def age_rates(accounts: Accounts | SingleYear, *, year: int | Sequence[int] | No
     if isinstance(accounts, SingleYear):
         exposure, events, when = accounts.population, accounts.events, f"in {accounts.year}"
     else:
-        exposure, events = person_years(accounts, years), accounts.events.sel(year=years).sum("year", skipna=False)
+        exposure, events = person_years(accounts, years), summed_years(accounts.events.sel(year=years))
         when = f"in the period from {listing(years)}"
     rates = {
         "death_rate": _death_rates(events["deaths"].compute(), exposure, when, accounts.smooth_rates),
@@ -121,7 +122,7 @@ def from_nearest_age(cube: xr.DataArray, empty: xr.DataArray) -> xr.DataArray:
 
 def move_rates(moves: xr.DataArray, exposure: xr.DataArray, smooth: bool) -> xr.DataArray:
     if smooth:
-        return declare(kept(smoothed_streams(moves, exposure)), concept="movement", age_at="event")
+        return declare(kept(smoothed_streams(moves, exposure)[0]), concept="movement", age_at="event")
     rates = map_blocks(_move_rates, moves, exposure, outputs={"rate": PAIR})["rate"]
     if strata := strata_of(exposure):
         rates = rates.where(

@@ -21,7 +21,7 @@ OUTPUTS = {
 TOLERATED = 2
 """A stock that is built may fall below zero by less than this many people before it is an error."""
 
-FATE_OUTPUTS = {"survive": PAIR, "die": PAIR, "immigrant_deaths": REGION, "emigrant_deaths": REGION}
+FATE_OUTPUTS = dict.fromkeys(("arrivals_dying", "stayers", "stayer_deaths", "emigrant_deaths"), REGION)
 
 
 def account_for_cohort(
@@ -74,13 +74,7 @@ def split_fates(
 ) -> tuple[Array, ...]:
     """The ``FATE_OUTPUTS`` of one cohort whose components balance."""
     fates = follow_cohort(Components(start, deaths, migration, immigration, emigration, end))
-    died = migration * fates.arrivals_dying
-    return (
-        migration - died + identity_like(migration) * fates.stayers,
-        died + identity_like(migration) * fates.stayer_deaths,
-        immigration * fates.arrivals_dying,
-        emigration * fates.emigrants_dying,
-    )
+    return fates.arrivals_dying, fates.stayers, fates.stayer_deaths, emigration * fates.emigrants_dying
 
 
 def national_stand_in(flows: Matrix, exposure: float) -> Matrix:

@@ -22,13 +22,12 @@ from ..schemas._dimensions import (
 )
 from ..schemas._errors import quoted
 from ..schemas._flows import (
-    as_diagonal,
     at_destination,
     at_origin,
-    departures,
     off_diagonal,
     on_diagonal,
     one_end,
+    with_diagonal,
     within,
 )
 from ..schemas._notices import note, warn
@@ -127,16 +126,14 @@ def _smoothed_shares(
 ) -> xr.Dataset:
     """People emigrate or not, choose a region, and die there: stayers at its rate, and arrivals in half the time."""
     reaching, emigrating = survivors + dead, smoothed(emigrants, start).clip(max=1.0)
-    moving = kept(smoothed_streams(off_diagonal(reaching), (start - emigrants).clip(min=0.0), 1.0))
-    dying = smoothed(on_diagonal(dead), on_diagonal(reaching)).clip(max=1.0)
-    staying, moving = (
-        (1 - emigrating) * (1 - departures(moving)).clip(min=0.0),
-        moving * at_origin(1 - emigrating, moving),
-    )
+    moving, leaving = smoothed_streams(off_diagonal(reaching), (start - emigrants).clip(min=0.0), 1.0)
+    stayer_deaths = on_diagonal(dead)
+    dying = smoothed(stayer_deaths, on_diagonal(survivors) + stayer_deaths).clip(max=1.0)
+    staying, moving = (1 - emigrating) * (1 - leaving).clip(min=0.0), moving * at_origin(1 - emigrating, moving)
     arriving = at_destination((1 - dying) ** 0.5, moving)
     shares = {
-        "survivorship": moving * arriving + as_diagonal(staying * (1 - dying), moving),
-        "death_share": moving * (1 - arriving) + as_diagonal(staying * dying, moving),
+        "survivorship": with_diagonal(moving * arriving, staying * (1 - dying)),
+        "death_share": with_diagonal(moving * (1 - arriving), staying * dying),
     }
     return kept(xr.Dataset(shares | {"emigration_share": emigrating}))
 
@@ -151,7 +148,7 @@ def _smoothed_movement_rates(balance: xr.Dataset, moves: xr.DataArray, step: int
         "death_rate": smoothed(balance["deaths"], years),
         "emigration_rate": smoothed(balance["emigration"], years),
     }
-    return kept(xr.Dataset(rates | {"migration_rate": smoothed_streams(moves, years)}))
+    return kept(xr.Dataset(rates | {"migration_rate": smoothed_streams(moves, years)[0]}))
 
 
 def _shares(survivors: Matrix, dead: Matrix, emigrants: Vector, start: Vector) -> tuple[Array, ...]:

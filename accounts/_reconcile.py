@@ -8,7 +8,7 @@ from ..schemas._ages import grow_older, of_older_cohort, to_cohorts
 from ..schemas._blocks import kept, map_blocks
 from ..schemas._dimensions import OUTCOMES, SIGNS, closure_gap, declare, name_cells, ratio, text_labels
 from ..schemas._errors import listing
-from ..schemas._flows import bordered, margins, off_diagonal
+from ..schemas._flows import at_destination, bordered, margins, off_diagonal, with_diagonal, within
 from ..schemas._identities import BALANCE, flows_schema, matrix_schema, stocks_schema
 from ..schemas._notices import note
 from ..schemas._streams import STREAM
@@ -59,10 +59,10 @@ def reconcile(observed: Observed, uncertainty: Uncertainty | None = None) -> Acc
     matrix = None
     if observed.concept == "transition":
         fates = map_blocks(split_fates, *(built[name] for name in Components._fields), outputs=FATE_OUTPUTS)
-        matrix = declare(_accounts_matrix(fates, balance), **kind)
+        matrix = declare(_accounts_matrix(built["migration"], fates, balance), **kind)
         matrix = kept(matrix) if STREAM in matrix.dims else matrix.persist()
         matrix_schema(balance).verify(matrix, "the accounts matrix")
-        flows = off_diagonal(fates["survive"])
+        flows = off_diagonal(within(matrix.sel(outcome="survive", drop=True), list(balance["region"].values)))
     else:
         flows = flows_schema(balance).verify(built["migration"], "the moves")
         events["moves"] = _regroup_by_age(observed.migration, ratio(flows, cohorts["migration"]))
@@ -194,13 +194,13 @@ def _regroup_by_age(triangles: xr.DataArray, factor: xr.DataArray) -> xr.DataArr
     return lower * factor + upper * of_older_cohort(factor)
 
 
-def _accounts_matrix(fates: xr.Dataset, balance: xr.Dataset) -> xr.DataArray:
-    immigrant_deaths, emigrant_deaths = fates["immigrant_deaths"], fates["emigrant_deaths"]
+def _accounts_matrix(migrants: xr.DataArray, fates: xr.Dataset, balance: xr.Dataset) -> xr.DataArray:
+    died = migrants * at_destination(fates["arrivals_dying"], migrants)
+    immigrant_deaths, emigrant_deaths = balance["immigration"] * fates["arrivals_dying"], fates["emigrant_deaths"]
+    survivors, dead = with_diagonal(migrants - died, fates["stayers"]), with_diagonal(died, fates["stayer_deaths"])
     nobody = xr.zeros_like(immigrant_deaths.isel(region=0, drop=True))
     blocks = [
-        bordered(
-            fates["survive"], balance["emigration"] - emigrant_deaths, balance["immigration"] - immigrant_deaths, nobody
-        ),
-        bordered(fates["die"], emigrant_deaths, immigrant_deaths, nobody),
+        bordered(survivors, balance["emigration"] - emigrant_deaths, balance["immigration"] - immigrant_deaths, nobody),
+        bordered(dead, emigrant_deaths, immigrant_deaths, nobody),
     ]
     return xr.concat(blocks, "outcome").assign_coords(outcome=text_labels(OUTCOMES))

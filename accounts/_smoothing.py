@@ -26,10 +26,13 @@ def smoothed(events: xr.DataArray, exposure: xr.DataArray) -> xr.DataArray:
     return xr.DataArray(rates * ratio(events.sum("region"), (rates * exposure).sum("region"), 1.0))
 
 
-def smoothed_streams(moves: xr.DataArray, exposure: xr.DataArray, most: float | None = None) -> xr.DataArray:
-    """Rates by stream, from moves between different regions. They sum to ``most`` at most."""
-    leaving, pooled = departures(moves), moves.sum(["sex", "age"]).compute()
+def smoothed_streams(
+    moves: xr.DataArray, exposure: xr.DataArray, most: float | None = None
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """Rates by stream, from moves between different regions, and their sums by origin, which are ``most`` at most."""
+    leaving, pooled = departures(moves), moves.sum(["sex", "age"], skipna=False).compute()
     everybody = departures(pooled)
-    weight = smoothed(leaving, exposure).clip(max=most) / (leaving + _FEW_MOVES)
-    usual = pooled * at_origin(ratio(xr.full_like(everybody, _FEW_MOVES), everybody), moves)
-    return xr.DataArray((moves + usual) * at_origin(weight, moves))
+    rate = smoothed(leaving, exposure).clip(max=most)
+    usual = pooled * at_origin(ratio(xr.full_like(everybody, _FEW_MOVES), everybody), moves).compute()
+    by_stream = (moves + usual) * at_origin(rate / (leaving + _FEW_MOVES), moves)
+    return xr.DataArray(by_stream), rate.where(everybody > 0, 0.0)

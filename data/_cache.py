@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import pickle
+import re
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -38,7 +39,8 @@ class StageCache:
         if not self._most:
             return
         payload, part = cloudpickle.dumps(value), self._folder / "part"
-        cubes = {stem: record for stem, record in self._store.cubes.items() if stem.encode() in payload}
+        stems = set(re.findall(re.escape(self._store.url.encode()) + rb"/[0-9a-f]{32}", payload))
+        cubes = {stem: record for stem, record in self._store.cubes.items() if stem.encode() in stems}
         with suppress(OSError):
             self._folder.mkdir(exist_ok=True)
             try:

@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -97,23 +97,38 @@ def write_table(table: pd.DataFrame | Iterable[pd.DataFrame], path: Path) -> Pat
 
 
 def _write_parquet(pieces: Iterable[pd.DataFrame], path: Path) -> Path:
-    path, writer = path.with_suffix(".parquet"), None
-    with ExitStack() as stack:
-        for piece in pieces:
-            table = pa.Table.from_pandas(piece, preserve_index=False, nthreads=1).replace_schema_metadata()
-            if writer is None:
-                text = pa.dictionary(pa.int32(), pa.string())
-                schema = pa.schema(
-                    (field.name, text if pa.types.is_dictionary(field.type) else field.type) for field in table.schema
-                )
-                repeating = [field.name for field in schema if not pa.types.is_floating(field.type)]
-                options = {
-                    "use_dictionary": repeating,
-                    "write_statistics": [name for name in repeating if name in ("year", "age")],
-                }
-                writer = stack.enter_context(pyarrow.parquet.ParquetWriter(path, schema, **options))
-            writer.write_table(table.cast(schema))
+    """Each piece is encoded while the next is made."""
+    path, tables = path.with_suffix(".parquet"), map(_as_arrow, pieces)
+    first = next(tables)
+    repeating = [field.name for field in first.schema if not pa.types.is_floating(field.type)]
+    options: dict[str, Any] = {
+        "use_dictionary": repeating,
+        "write_statistics": [name for name in repeating if name in ("year", "age")],
+    }
+    # Measured figures do not compress, so only columns with many zeros are worth the time.
+    options["compression"] = {
+        name: "snappy" if name in repeating or np.count_nonzero(cells.to_numpy()) < 0.8 * len(cells) else "none"
+        for name, cells in zip(first.column_names, first.columns, strict=True)
+    }
+    with pyarrow.parquet.ParquetWriter(path, first.schema, **options) as writer, ThreadPoolExecutor(1) as encoder:
+        writing = encoder.submit(writer.write_table, first)
+        for table in tables:
+            writing.result()
+            writing = encoder.submit(writer.write_table, table)
+        writing.result()
     return path
+
+
+def _as_arrow(piece: pd.DataFrame) -> Any:
+    def column(cells: "pd.Series[Any]") -> Any:
+        if isinstance(cells.dtype, pd.CategoricalDtype):
+            labels = pa.array(cells.cat.categories.tolist(), pa.string())
+            return pa.DictionaryArray.from_arrays(cells.cat.codes.to_numpy(np.int32), labels, safe=False)
+        # Looking for NaN, to store it as null, takes a fifth as long as writing. A sum finds it sooner.
+        is_whole = cells.dtype.kind in "if" and not np.isnan(cells.to_numpy().sum())
+        return pa.array(cells.to_numpy() if is_whole else cells)
+
+    return pa.table({name: column(cells) for name, cells in piece.items()})
 
 
 def write_csv(table: pd.DataFrame, out: Path | BinaryIO, *, header: bool = True, labels: Iterable[str] = ()) -> None:

@@ -3,7 +3,7 @@
 import json
 import shutil
 from collections.abc import Callable, Mapping
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 from datetime import UTC, datetime
 from pathlib import Path
@@ -26,6 +26,9 @@ from ._result_folder import FORMAT_VERSION, MANIFEST, ResultFolder, read_manifes
 from ._result_tables import result_tables
 
 _LARGE = 1_000_000
+_WRITERS = 3
+_LONGEST = ("projected_balance", "accounts", "flows")
+"""The tables that are begun first, so that none is left to finish alone."""
 
 
 def write_result(
@@ -42,17 +45,24 @@ def write_result(
     """
     with folder.staging() as new:
         (new / "tables").mkdir()
+        sums: dict[str, str] = {}
+
+        def keep(write: Callable[..., Path], *arguments: Any) -> None:
+            path = write(*arguments)
+            for file in filter(Path.is_file, [path, *path.rglob("*")]):
+                sums[file.relative_to(new).as_posix()] = checksum(file)
+
         # The chunks of a large cube are read from the run's store one at a time, here and not on a cluster.
-        with dask.config.set(scheduler="synchronous"), ThreadPoolExecutor(2) as pool:
-            tables = result_tables(findings).items()
-            jobs: list[Future[Any]] = [
-                pool.submit(write_table, pieces, new / "tables" / f"{name}.csv") for name, pieces in tables
-            ]
-            jobs.append(pool.submit(_write_cubes, findings, new / "cubes.zarr"))
+        with dask.config.set(scheduler="synchronous"), ThreadPoolExecutor(_WRITERS) as pool:
+            tables = sorted(result_tables(findings).items(), key=lambda table: table[0] not in _LONGEST)
+            jobs = [pool.submit(keep, write_table, pieces, new / "tables" / f"{name}.csv") for name, pieces in tables]
+            jobs.append(pool.submit(keep, _write_cubes, findings, new / "cubes.zarr"))
             (new / "report.html").write_text(report(), encoding="utf-8", newline="\n")
+            sums["report.html"] = checksum(new / "report.html")
             for job in jobs:
                 job.result()
-        _write_manifest(findings, new, {**about, "follows": (read_manifest(folder.path) or {}).get("created")})
+        about = {**about, "follows": (read_manifest(folder.path) or {}).get("created")}
+        _write_manifest(findings, new, about, dict(sorted(sums.items())))
         if inputs is not None:
             _refuse_to_replace_edits(inputs, folder.path / "inputs")
             shutil.copytree(inputs, new / "inputs")
@@ -67,7 +77,7 @@ def _refuse_to_replace_edits(inputs: Path, earlier: Path) -> None:
             )
 
 
-def _write_cubes(findings: Findings, path: Path) -> None:
+def _write_cubes(findings: Findings, path: Path) -> Path:
     groups = {name: cube for name, cube in vars(findings.base).items() if isinstance(cube, xr.DataArray | xr.Dataset)}
     groups |= {"life_table": findings.life_table, "projection": findings.projection}  # type: ignore[dict-item]
     groups |= {name: cubes for name, cubes in findings.cubes.items() if name.startswith("strata_")}
@@ -81,6 +91,7 @@ def _write_cubes(findings: Findings, path: Path) -> None:
         if cubes is not None:
             group = cubes.to_dataset(name="count") if isinstance(cubes, xr.DataArray) else cubes
             _as_stored(group).to_zarr(path, group=name, mode="w-", consolidated=False)
+    return path
 
 
 def _as_stored(cubes: xr.Dataset) -> xr.Dataset:
@@ -100,12 +111,7 @@ def _as_stored(cubes: xr.Dataset) -> xr.Dataset:
     return cubes
 
 
-def _write_manifest(findings: Findings, folder: Path, about: Mapping[str, object]) -> None:
-    files = sorted(path for path in folder.rglob("*") if path.is_file())
-    with ThreadPoolExecutor(2) as pool:
-        sums = dict(
-            zip((path.relative_to(folder).as_posix() for path in files), pool.map(checksum, files), strict=True)
-        )
+def _write_manifest(findings: Findings, folder: Path, about: Mapping[str, object], sums: Mapping[str, str]) -> None:
     manifest = {
         "product": "popledger",
         "format_version": FORMAT_VERSION,

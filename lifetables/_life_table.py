@@ -16,7 +16,7 @@ from ..schemas._blocks import kept, map_blocks
 from ..schemas._cubes import cube_schema
 from ..schemas._dimensions import PAIR, Matrix, declare, divide, name_cells, strata_of
 from ..schemas._errors import listing
-from ..schemas._flows import as_diagonal, departures, off_diagonal, on_diagonal, regions_of, within
+from ..schemas._flows import departures, off_diagonal, on_diagonal, regions_of, summed_years, with_diagonal, within
 from ..schemas._notices import note, warn
 from ..schemas._streams import STREAM, identity_like
 from ..schemas._study import LifeTableMethod
@@ -139,11 +139,11 @@ def _warn_if_doubtful(years: xr.DataArray) -> None:
 
 def _survivors_shares(matrix: xr.DataArray, years: Sequence[int], smooth: bool) -> xr.DataArray:
     survivors = within(matrix.sel(year=list(years), outcome="survive", drop=True), list(regions_of(matrix))[:-1])
-    survivors = survivors.sum("year", skipna=False)
+    survivors = summed_years(survivors)
     if not smooth:
         return declare(_shares(survivors), **matrix.attrs)
-    moving = kept(smoothed_streams(off_diagonal(survivors), departures(survivors), 1.0))
-    return declare(kept(moving + as_diagonal((1 - departures(moving)).clip(min=0.0), moving)), **matrix.attrs)
+    moving, leaving = smoothed_streams(off_diagonal(survivors), departures(survivors), 1.0)
+    return declare(kept(with_diagonal(moving, (1 - leaving).clip(min=0.0))), **matrix.attrs)
 
 
 def _shares(survivors: xr.DataArray) -> xr.DataArray:

@@ -123,8 +123,9 @@ def _steps(basis: Basis, scenario: Scenario, targets: Sequence[xr.DataArray], ye
         if varies or year == years[0]:
             assumed = treat_abroad(changed(basis.rates, scenario.change, years[0], year), basis, scenario.abroad, size)
             assumed = held(assumed)
+            of_newborn = assumed.isel(age=slice(1)).compute()
         rates = with_own_open_group(assumed, stock)
-        step = take_step(stock, rates)
+        step = take_step(stock, rates, of_newborn=of_newborn)
         if "unmet" in step and not limited and (limited := bool((step["unmet"] > 1e-6).any())):
             warn(
                 f'In the scenario "{scenario.name}", net emigration would take more people than there are, first in '

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ._dimensions import ABROAD, PAIR, Array, Labelled, text_labels
+from ._dimensions import ABROAD, PAIR, Array, Labelled, Whole, match_labels, text_labels
 from ._streams import STREAM, Streams, streams_of
 
 _CHUNK = 1_500_000
@@ -41,30 +41,32 @@ def in_chunks(cube: Labelled, streams: int) -> Labelled:
     return cube.chunk(chunk_sizes(cube, streams))
 
 
-def _along(work: Callable[..., Array], cubes: Sequence[xr.DataArray], into: Streams | int) -> xr.DataArray:
+def _along(work: Callable[[Array], Array], cube: xr.DataArray, into: Streams | int) -> xr.DataArray:
     """Apply ``work`` along the last axis, of streams or regions. It gives ``into``'s streams, or so many values."""
-    size, cores = (
-        into if isinstance(into, int) else len(into),
-        [[STREAM if STREAM in cube.dims else "region"] for cube in cubes],
-    )
+    size, core = into if isinstance(into, int) else len(into), STREAM if STREAM in cube.dims else "region"
+
+    def apply(values: Any) -> Any:
+        if isinstance(values, np.ndarray):
+            return work(values)
+        # dask="parallelized" would copy every chunk before the work.
+        values = values.rechunk({values.ndim - 1: -1})
+        return values.map_blocks(work, chunks=(*values.chunks[:-1], (size,)), meta=np.empty(0, values.dtype))
+
     result: xr.DataArray = xr.apply_ufunc(
-        work,
-        *(cube.drop_vars(core) for cube, core in zip(cubes, cores, strict=True)),
-        input_core_dims=cores,
+        apply,
+        cube.drop_vars(core),
+        input_core_dims=[[core]],
         output_core_dims=[["new"]],
-        exclude_dims={core[0] for core in cores},
-        join="exact",
+        exclude_dims={core},
         keep_attrs=False,
-        dask="parallelized",
-        output_dtypes=[np.result_type(*(cube.dtype for cube in cubes))],
-        dask_gufunc_kwargs={"output_sizes": {"new": size}, "allow_rechunk": True},
+        dask="allowed",
     )
     return result if isinstance(into, int) else result.rename(new=STREAM).assign_coords(into.coords)
 
 
 def _by_region(work: Callable[[Array], Array], flows: xr.DataArray, count: int = 1) -> list[xr.DataArray]:
     regions = regions_of(flows)
-    sums = _along(work, [flows], count * len(regions)).compute().rename(new="region")
+    sums = _along(work, flows, count * len(regions)).compute().rename(new="region")
     parts = (sums.isel(region=slice(at, at + len(regions))) for at in range(0, sums.sizes["region"], len(regions)))
     return [part.assign_coords(region=regions) for part in parts]
 
@@ -104,6 +106,11 @@ def summed_to(flows: xr.DataArray, dims: Sequence[Any]) -> xr.DataArray:
     return flows.sum([dim for dim in flows.dims if dim not in (*dims, *[STREAM] * (len(ends) == 2))])
 
 
+def summed_years(cube: Labelled) -> Labelled:
+    """The sum over ``year``, which for one year costs no copy."""
+    return cube.isel(year=0, drop=True) if cube.sizes["year"] == 1 else cube.sum("year", skipna=False, keep_attrs=True)
+
+
 def is_diagonal(flows: xr.DataArray | xr.Dataset) -> xr.DataArray:
     if (streams := streams_of(flows)) is None:
         return flows["origin"] == flows["destination"]
@@ -118,7 +125,8 @@ def off_diagonal(flows: xr.DataArray) -> xr.DataArray:
 def on_diagonal(flows: xr.DataArray) -> xr.DataArray:
     """The cells whose origin is their destination, by ``region``."""
     if (streams := streams_of(flows)) is not None:
-        return _by_region(lambda values: values[..., streams.is_diagonal], flows)[0]
+        diagonal = np.flatnonzero(streams.is_diagonal)
+        return _by_region(lambda values: values.take(diagonal, axis=-1), flows)[0]
     regions = xr.DataArray(flows["origin"].values, dims="region")
     return flows.sel(origin=regions, destination=regions).drop_vars(PAIR).assign_coords(region=regions.values)
 
@@ -139,7 +147,7 @@ def _at_end(values: xr.DataArray, flows: xr.DataArray | xr.Dataset, end: str) ->
         return values.rename(region=end)
     positions = streams.origins if end == "origin" else streams.destinations
     values = in_chunks(values.sel(region=streams.places), len(streams))
-    return _along(lambda regional: regional.take(positions, axis=-1), [values], streams)
+    return _along(lambda regional: regional.take(positions, axis=-1, mode="clip"), values, streams)
 
 
 def as_diagonal(values: xr.DataArray, like: xr.DataArray | xr.Dataset | None = None) -> xr.DataArray:
@@ -150,6 +158,34 @@ def as_diagonal(values: xr.DataArray, like: xr.DataArray | xr.Dataset | None = N
     return values.rename(region="origin") * xr.DataArray(np.eye(len(regions)), dict.fromkeys(PAIR, regions), PAIR)
 
 
+def with_diagonal(flows: xr.DataArray, values: xr.DataArray) -> xr.DataArray:
+    """The flows with a figure of each ``region`` in the place of their diagonal."""
+    if (streams := streams_of(flows)) is None:
+        return flows.where(~is_diagonal(flows), at_origin(values, flows))
+    return _placed(flows, values.sel(region=streams.places), np.flatnonzero(streams.is_diagonal))
+
+
+def _placed(flows: xr.DataArray, values: xr.DataArray, positions: Whole) -> xr.DataArray:
+    """Sparse flows whose streams at ``positions`` hold ``values``, which run along ``region``."""
+    flows = flows.transpose(..., STREAM)
+    outer = {dim: size for dim, size in flows.sizes.items() if dim != STREAM}
+    values = match_labels(values, {str(dim): flows[dim].values for dim in outer}, "the flows")
+    few = values.variable.set_dims(outer | {"region": len(positions)}).values
+
+    def place(cells: Array, own: Array) -> Array:
+        result = cells.astype(float, order="C")
+        result[..., positions] = own
+        return result
+
+    if not flows.chunks:
+        return flows.copy(deep=False, data=place(flows.values, few))
+    import dask.array
+
+    cells = flows.chunk({STREAM: -1}).data
+    own = dask.array.from_array(few, (*cells.chunks[:-1], -1), name=False)
+    return flows.copy(deep=False, data=dask.array.map_blocks(place, cells, own, chunks=cells.chunks, meta=np.empty(0)))
+
+
 def on_streams(flows: xr.DataArray, wanted: Streams) -> xr.DataArray:
     """A sparse cube on other streams. Those that it lacks are zero, and those that are not wanted are dropped."""
     own = streams_of(flows)
@@ -158,14 +194,16 @@ def on_streams(flows: xr.DataArray, wanted: Streams) -> xr.DataArray:
         return flows.drop_vars(STREAM).assign_coords(wanted.coords)
     codes = own.codes_among(list(wanted.places))
     known = np.isin(codes, wanted.codes)
-    positions = np.searchsorted(wanted.codes, codes[known])
+    source = np.full(len(wanted), -1)
+    source[np.searchsorted(wanted.codes, codes[known])] = np.flatnonzero(known)
+    lacking = np.flatnonzero(source < 0)
 
     def moved(values: Array) -> Array:
-        result = np.zeros((*values.shape[:-1], len(wanted)), values.dtype)
-        result[..., positions] = values[..., known]
+        result = values.take(source, axis=-1, mode="wrap")
+        result[..., lacking] = 0
         return result
 
-    return _along(moved, [flows], wanted).assign_attrs(flows.attrs)
+    return _along(moved, flows, wanted).assign_attrs(flows.attrs)
 
 
 def within(flows: xr.DataArray, regions: Sequence[str]) -> xr.DataArray:
@@ -182,7 +220,7 @@ def one_end(flows: xr.DataArray, end: str, place: str) -> xr.DataArray:
         others = {dim: "region" for dim in PAIR if dim != end and dim in flows.dims}
         return flows.sel({end: place}, drop=True).rename(others)
     own, other = (streams.origins, streams.destinations)[:: 1 if end == "origin" else -1]
-    chosen = own == list(streams.places).index(place)
+    chosen = np.flatnonzero(own == list(streams.places).index(place))
 
     def gathered(values: Array) -> Array:
         result = np.zeros((*values.shape[:-1], streams.size))
@@ -206,13 +244,9 @@ def bordered(inside: xr.DataArray, leaving: xr.DataArray, entering: xr.DataArray
     size, places = streams.size, [*streams.places, ABROAD]
     border = np.concatenate([np.arange(size) * (size + 1) + size, size * (size + 1) + np.arange(size)])
     flows = on_streams(inside, Streams(places, np.concatenate([streams.codes_among(places), border])))
-    into_abroad, from_abroad = with_place(leaving, corner), with_place(entering, xr.zeros_like(corner))
-    is_abroad = into_abroad["region"] == ABROAD
-    return (
-        flows
-        + at_origin(into_abroad, flows).where(at_destination(is_abroad, flows), 0.0)
-        + at_destination(from_abroad, flows).where(at_origin(is_abroad, flows), 0.0)
-    )
+    edges = [edge.sel(region=streams.places).drop_vars("region") for edge in (leaving, entering)]
+    values = xr.concat(xr.broadcast(*edges, corner.expand_dims("region"), exclude=["region"]), "region")
+    return _placed(flows, values, np.searchsorted(flows[STREAM].values, np.append(border, (size + 1) ** 2 - 1)))
 
 
 def dense_flows(flows: xr.DataArray) -> xr.DataArray:

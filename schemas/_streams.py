@@ -31,7 +31,9 @@ class Streams(xr.Index):
     def __init__(self, places: Sequence[str], codes: NDArray[np.int64]) -> None:
         """A pair's code is its position in the flattened dense matrix."""
         self.places, self.size = np.array(places, dtype=object), len(places)
-        self.codes = np.union1d(codes, np.arange(self.size) * (self.size + 1))
+        # Sorting runs that are in order is many times quicker than np.union1d, which hashes.
+        both = np.sort(np.concatenate([codes, np.arange(self.size) * (self.size + 1)]), kind="stable")
+        self.codes = both[np.diff(both, prepend=-1) > 0]
         self.origins, self.destinations = (part.astype(np.int32) for part in np.divmod(self.codes, self.size))
         self.starts = np.searchsorted(self.origins, np.arange(self.size + 1)).astype(np.int32)
         self.is_complete = len(self.codes) == self.size**2

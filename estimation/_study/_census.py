@@ -5,10 +5,12 @@ import xarray as xr
 
 from ...schemas import InputError
 from ...schemas._ages import grow_older
+from ...schemas._blocks import kept
 from ...schemas._dimensions import name_cells, ratio
 from ...schemas._errors import listing
 from ...schemas._flows import at_origin, departures, is_diagonal, off_diagonal, on_diagonal, pair_dims, within
 from ...schemas._notices import note, warn
+from ...schemas._streams import STREAM
 from ._grid import Grid
 
 _LEAST_COVERAGE, _MOST_COVERAGE = 0.5, 1.1
@@ -20,10 +22,10 @@ SIZEABLE = 20
 
 def prepare_census(census: xr.DataArray, year: int, grid: Grid, name: str) -> xr.DataArray:
     """The census of ``year`` with every cohort in it, and NaN for stayers if it has none."""
-    period = year - grid.study.step
+    period, census = year - grid.study.step, census.persist()
     start, end = (grid.rough.sel(year=when, drop=True) for when in (period, year))
     stayers = is_diagonal(census)
-    has_stayers = bool(census.where(stayers, 0.0).any())
+    has_stayers = bool(on_diagonal(within(census, grid.regions)).any())
     if has_stayers:
         check_stayers(census, grow_older(start).where(end["age"] > 0, end), end, f"{name}, {year}")
         census = _cover_cohorts(census, end, period, grid, name)
@@ -33,14 +35,16 @@ def prepare_census(census: xr.DataArray, year: int, grid: Grid, name: str) -> xr
             f"{name}: has no stayers, so its counts were taken as they stand, with no allowance for undercount. "
             f"In {year} they are {mobility:.2%} of the population."
         )
-    if not off_diagonal(census.isel(age=0)).any() and off_diagonal(census).any():
+    if not off_diagonal(census.isel(age=0)).any() and (census.sum(["sex", "age"]) * ~stayers).any():
         note(
             f"{name}: has no migrants born in the period. Theirs were estimated from the next cohorts, at half the "
             "exposure."
         )
         grid.record.estimated("migration", period, "children born in the period")
-        census = census.where(census["age"] > 0, _newborn(census, end, has_stayers))
-    return census if has_stayers else census.where(~stayers)
+        children = census.isel(age=slice(4)).compute()
+        census = census.where(census["age"] > 0, _newborn(children, end.isel(age=slice(4)), has_stayers).compute())
+    census = census if has_stayers else census.where(~stayers)
+    return kept(census) if STREAM in census.dims else census
 
 
 def check_stayers(census: xr.DataArray, cohorts: xr.DataArray, end: xr.DataArray, name: str) -> None:

@@ -12,7 +12,7 @@ import xarray as xr
 from ...schemas import InputError
 from ...schemas._ages import INFANT_AGE, grow_older, of_older_cohort
 from ...schemas._dimensions import TRIANGLES, Array, Vector, Whole, divide, ratio, text_labels
-from ...schemas._flows import at_origin
+from ...schemas._flows import at_origin, summed_years
 from ...schemas._streams import STREAM
 from .._age_sums import sum_ages
 
@@ -60,8 +60,8 @@ def split_triangles(
             share = at_origin(share, annual) if STREAM in annual.dims else share
             lower = annual * share
             variance = lower * (1 - share)
-        variances.append(sum_ages(variance.sum("year", skipna=False), ages))
-        both = xr.concat([lower.sum("year", skipna=False), (annual - lower).sum("year", skipna=False)], "triangle")
+        variances.append(sum_ages(summed_years(variance), ages))
+        both = xr.concat([summed_years(lower), summed_years(annual - lower)], "triangle")
         periods.append(sum_ages(both, ages).clip(min=0.0))
     return Split(
         xr.concat(periods, "year").assign_coords(year=years[:-1], triangle=text_labels(TRIANGLES)),

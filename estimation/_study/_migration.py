@@ -7,17 +7,16 @@ import numpy as np
 import xarray as xr
 
 from ...schemas import ABROAD, InputError, collect_notices
-from ...schemas._blocks import kept
 from ...schemas._dimensions import PAIR, TRIANGLES, declare, ratio, text_labels
 from ...schemas._errors import listing
 from ...schemas._flows import (
     at_origin,
     bordered,
-    is_diagonal,
     off_diagonal,
     on_diagonal,
     on_streams,
     one_end,
+    with_diagonal,
     with_place,
     within,
 )
@@ -73,7 +72,7 @@ def full_census(parts: Sequence[Part], years: Sequence[int], grid: Grid, donor: 
         diagonal = complete("stayers", staying, counted, grid, youngest=youngest)
         ages = np.intersect1d(census["age"], diagonal["age"])
         census, diagonal = sum_ages(census, ages), sum_ages(diagonal, ages).reindex(year=list(years), fill_value=0.0)
-        census = census.where(~is_diagonal(census), at_origin(diagonal, census))
+        census = with_diagonal(census, diagonal)
     return with_age_ends(census)
 
 
@@ -106,7 +105,7 @@ def census_tables(
     prepared = [prepare_census(census.sel(year=year, drop=True), year, grid, names) for year in years]
     kind = {"concept": "transition", "interval": step, "age_at": "end"}
     census = declare(xr.concat(prepared, "year").assign_coords(year=grid.periods), **kind)
-    cubes = {"migration": kept(_inside(census, grid)).assign_attrs(kind)}
+    cubes = {"migration": _inside(census, grid).assign_attrs(kind)}
     if with_immigrants:
         cubes["census_immigrants"] = one_end(census, "origin", ABROAD).sel(region=grid.regions).assign_attrs(kind)
     return cubes

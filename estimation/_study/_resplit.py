@@ -8,6 +8,7 @@ estimated from the gaps by maximum likelihood. The split takes its expected shar
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -88,11 +89,13 @@ def _factor(table_error: Array, split_error: Array) -> Array:
 
 
 def _error_scale(gap: Array, table_error: Array, split_error: Array) -> float:
-    def deviance(scale: float) -> float:
-        root = _factor(scale * table_error, split_error)
+    @cache
+    def deviance(index: int) -> float:
+        root = _factor(_ERROR_SCALES[index] * table_error, split_error)
         return float(2 * np.log(root[1]).sum() + gap.ravel() @ cho_solve_banded((root, False), gap.ravel()))
 
-    return float(min(_ERROR_SCALES, key=deviance))
+    near = min(range(0, len(_ERROR_SCALES), 4), key=deviance)
+    return float(_ERROR_SCALES[min(range(max(near - 3, 0), min(near + 4, len(_ERROR_SCALES))), key=deviance)])
 
 
 def _solve(gap: Array, table_error: Array, split_error: Array, links: Any = ()) -> Array:

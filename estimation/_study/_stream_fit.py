@@ -14,13 +14,17 @@ import xarray as xr
 from ...schemas._dimensions import PAIR, Array, Whole, divide
 from ...schemas._flows import at_destination, at_origin, in_chunks
 from ...schemas._streams import STREAM, Streams
+from .._anderson import Anderson
 from ._parts import Part
 
 _SWEEPS = 200
 _CLOSE = 1e-7
 """The share of a table by which its cells may be missed in all."""
 
-_BATCH = 2048
+_BATCH = 256
+_SETBACKS = 5
+_MOST_EXTRAPOLATED = 3_000_000
+"""The most cells of the factors. Extrapolating keeps a dozen copies of them."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +55,9 @@ class _Table:
 
     def scale(self, factor: "_Table") -> None:
         """Multiply in place by a table that is at most as detailed."""
-        values = factor.values[:, np.searchsorted(factor.ages, self.ages, side="right") - 1]
+        values = factor.values
+        if len(factor.ages) < len(self.ages):
+            values = values[:, np.searchsorted(factor.ages, self.ages, side="right") - 1]
         self.values[...] *= values if factor.place in (None, self.place) else values[..., self._ends(str(factor.place))]
 
 
@@ -67,9 +73,9 @@ def _as_table(count: xr.DataArray, sexes: Sequence[str], streams: Streams) -> _T
     count = _in_order(count, sexes, streams)
     dims = ("sex", "age", place or "place")
     values = count.expand_dims([dim for dim in dims if dim not in count.dims]).transpose(*dims).values
-    return _Table(
-        np.array(values, float), count["age"].values if "age" in count.dims else np.zeros(1, int), place, streams
-    )
+    # The sparse products take all of a region's sexes and ages at once, so those lie together in memory.
+    values = np.array(values, float, order="C" if place == STREAM else "F")
+    return _Table(values, count["age"].values if "age" in count.dims else np.zeros(1, int), place, streams)
 
 
 def _bring_to_agree(tables: Sequence[_Table], doubts: Sequence[float]) -> None:
@@ -115,15 +121,16 @@ class _Factors:
         sums = np.empty_like(factor.values)
         for block, cells in self._blocks():
             leaving, arriving = (
-                table.values[cells].reshape(-1, streams.size) for table in (self.by_origin, self.by_destination)
+                table.values[cells].reshape(-1, streams.size, order="F")
+                for table in (self.by_origin, self.by_destination)
             )
             matrix = streams.matrix(self.by_stream.values[block])
             if place == STREAM:
                 sums[block] = _paired_sums(leaving, arriving, streams)
             else:
                 product = leaving @ matrix if place == "destination" else (matrix @ arriving.T).T
-                sums[cells] = product.reshape(sums[cells].shape)
-        return replace(factor, values=sums * factor.values)
+                sums[cells] = product.reshape(sums[cells].shape, order="F")
+        return replace(factor, values=np.multiply(sums, factor.values, out=sums))
 
 
 def _paired_sums(leaving: Array, arriving: Array, streams: Streams) -> Array:
@@ -133,8 +140,54 @@ def _paired_sums(leaving: Array, arriving: Array, streams: Streams) -> Array:
     leaving, arriving = np.ascontiguousarray(leaving.T), np.ascontiguousarray(arriving.T)
     batches = (slice(start, start + _BATCH) for start in range(0, len(streams), _BATCH))
     return np.concatenate(
-        [np.vecdot(leaving[streams.origins[at]], arriving[streams.destinations[at]]) for at in batches]
+        [np.vecdot(leaving.take(streams.origins[at], 0), arriving.take(streams.destinations[at], 0)) for at in batches]
     )
+
+
+def _sweep(factors: _Factors, targets: Sequence[_Table]) -> float:
+    """Meet each table in turn, and give the largest share by which one was missed."""
+    missed = 0.0
+    for target in targets:
+        sums = factors.margin(target.place).like(target)
+        missed = max(missed, float(divide(abs(sums - target.values).sum(), target.values.sum())))
+        factors.of(target.place).scale(replace(target, values=target.values / np.where(sums > 0, sums, np.inf)))
+    return missed
+
+
+def _meet(factors: _Factors, targets: Sequence[_Table]) -> None:
+    """Sweep until all tables are met. It ends on a plain sweep, so the last is met in any case.
+
+    Where the tables empty some cells, plain sweeps only creep towards that. So the factors' logarithms are
+    extrapolated, and a jump that makes the fit worse is taken back.
+    """
+    places = (STREAM, *PAIR)
+    cells = [factors.of(place).values.reshape(-1, order="A", copy=False) for place in places]
+    edges = np.cumsum([len(part) for part in cells])
+    anderson, point, plain = None, np.zeros(0), None
+    least, setbacks = np.inf, 0 if edges[-1] <= _MOST_EXTRAPOLATED else _SETBACKS
+    for sweep in range(_SWEEPS):
+        missed = _sweep(factors, targets)
+        if plain is not None and not missed <= 2 * least:
+            for part, values in zip(cells, np.split(plain, edges[:-1]), strict=True):
+                part[...] = values
+            anderson, plain, setbacks = None, None, setbacks + 1
+            continue
+        least, plain = min(least, missed), None
+        if missed < _CLOSE:
+            return
+        if setbacks >= _SETBACKS or not 2 <= sweep < _SWEEPS - 1:
+            continue
+        values = np.concatenate(cells)
+        image = np.log(np.maximum(values, 1e-300))
+        if anderson is None:
+            weight = np.sqrt(np.concatenate([factors.margin(place).values.ravel("A") for place in places]))
+            anderson, point = Anderson(len(image), 6), image
+        elif (jump := anderson.jump(image, (image - point) * weight)) is None:
+            point = image
+        else:
+            plain, point = values, image + jump.clip(-1, 1, out=jump)
+            for part, factor in zip(cells, np.split(np.exp(jump), edges[:-1]), strict=True):
+                part *= factor
 
 
 def fit_streams(
@@ -159,15 +212,7 @@ def fit_streams(
     )
     factors = _Factors(_Table(by_stream, groups, STREAM, streams), *ends)
 
-    order = sorted(range(len(tables)), key=lambda index: -tables[index].uncertainty)
-    for _ in range(_SWEEPS):
-        missed = 0.0
-        for target in (targets[index] for index in order):
-            sums = factors.margin(target.place).like(target)
-            missed = max(missed, float(divide(abs(sums - target.values).sum(), target.values.sum())))
-            factors.of(target.place).scale(replace(target, values=divide(target.values, sums)))
-        if missed < _CLOSE:
-            break
+    _meet(factors, [targets[index] for index in sorted(range(len(tables)), key=lambda at: -tables[at].uncertainty)])
 
     cells = {"sex": sexes, "age": ages, "region": streams.places}
     of_origin, of_destination = (xr.DataArray(factors.of(end).values, cells, list(cells)) for end in PAIR)

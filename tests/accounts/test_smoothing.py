@@ -33,6 +33,8 @@ def test_a_group_without_leavers_follows_its_regions_destinations():
     moves.loc[{"age": 0, "origin": "A"}] = [0, 30, 10]
     moves.loc[{"origin": "B", "destination": "C"}] = 1
     rates = (
-        smoothed_streams(moves, cube([[1000] * 3, [10] * 3], **cells, region=regions)).sel(age=5, origin="A").squeeze()
+        smoothed_streams(moves, cube([[1000] * 3, [10] * 3], **cells, region=regions))[0]
+        .sel(age=5, origin="A")
+        .squeeze()
     )
     assert_allclose(rates / rates.sum(), [0, 0.75, 0.25])
