@@ -33,17 +33,21 @@ def account_for_cohort(
     end: Vector,
     census_immigrants: Vector,
     start_uncertainty: float,
+    gap: Vector,
     *,
     uncertainty: Uncertainty,
     transitions: bool,
 ) -> tuple[Array, ...]:
     """The ``OUTPUTS`` of one cohort. A NaN ``end`` asks for the forecast form, a NaN ``start`` the backcast.
 
-    ``shortfall`` is how many more people a region loses than it has. Any such accounts must be refused.
+    ``shortfall`` is how many more people a region loses than it has. Any such accounts must be refused. Unless
+    ``gap`` is NaN, the end stock is first moved so that the observations miss it by that much.
     """
     observed = Components(start, deaths, migration, immigration, emigration, end)
     if transitions:
         observed = gross_up_census(observed, census_immigrants)
+    if not np.isnan(gap).any():
+        observed = observed._replace(end=np.maximum(start + observed.growth() + gap, 0.0))
 
     if np.isnan(end).any():
         cohort = observed._replace(end=start + observed.growth())

@@ -1,5 +1,7 @@
 """From observations to accounts that balance, period by period."""
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 
@@ -27,8 +29,29 @@ def reconcile(observed: Observed, uncertainty: Uncertainty | None = None) -> Acc
     Raises:
         InputError: If a cohort would lose more people than it has, and nothing may change to prevent it.
     """
-    uncertainty = uncertainty or Uncertainty()
+    return _reconciled(observed, uncertainty or Uncertainty(), np.nan)
+
+
+def reconcile_replicate(
+    observed: Observed, uncertainty: Uncertainty, stocks: xr.DataArray, gaps: xr.DataArray
+) -> Accounts:
+    """The accounts of redrawn events, given the ``stocks`` and the raw ``gaps`` of the real ones.
+
+    Had the events been others, so would the later stocks. These move with them, or reconciliation would take the
+    difference for an error, and undo it.
+    """
+    return _reconciled(replace(observed, population=observed.population.fillna(stocks)), uncertainty, gaps)
+
+
+def raw_gaps_of(accounts: Accounts) -> xr.DataArray:
+    """What reconciliation had to mend in each cohort, from the stock at which the period before had ended."""
+    before, is_first = accounts.observed, accounts.balance["year"] == accounts.balance["year"].values[0]
+    return closure_gap(before.assign(start=before["start"].where(is_first, accounts.balance["start"]))).fillna(0.0)
+
+
+def _reconciled(observed: Observed, uncertainty: Uncertainty, gaps: xr.DataArray | float) -> Accounts:
     cohorts = _observed_cohorts(observed)
+    cohorts["gap"] = xr.zeros_like(cohorts["end"]) + gaps
     built, population = _chain_periods(observed, cohorts, uncertainty)
     population = population.compute()
 
@@ -158,6 +181,7 @@ def _build_period(
         end,
         cohorts["census_immigrants"],
         xr.where(cohorts["age"] == 0, uncertainty.births, start_uncertainty),
+        cohorts["gap"],
         outputs=OUTPUTS,
         uncertainty=uncertainty,
         transitions=observed.concept == "transition",

@@ -8,7 +8,7 @@ import xarray as xr
 from ..schemas import Accounts
 from ..schemas._dimensions import PAIR, SIGNS
 from ..schemas._flows import as_diagonal, with_place
-from ..schemas._provenance import Provenance, conversions_table, provenance_table
+from ..schemas._provenance import Provenance, conversions_table, converted_flows, provenance_table
 from ..schemas._stages import Findings
 from ..schemas._streams import STREAM
 from ..schemas._tables import RESULT_TABLES, verify_table
@@ -25,11 +25,9 @@ def result_tables(findings: Findings) -> dict[str, Iterable[pd.DataFrame]]:
     if findings.projection is not None:
         cubes["projection"] = findings.projection.to_dataset(name="count")
     if (accounts := findings.accounts) is not None:
-        cubes = {"flows": accounts.flows.to_dataset(name="count"), **cubes, "balance": accounts.balance[list(SIGNS)]}
-        if accounts.matrix is not None:
-            cubes["accounts"] = _with_unexplained(accounts.matrix, accounts.balance["unexplained"]).to_dataset(
-                name="count"
-            )
+        cubes |= account_cubes(accounts)
+        if findings.provenance.conversions:
+            cubes["converted_flows"] = converted_flows(findings.provenance).to_dataset(name="count")
         tables = _records(accounts, findings.provenance)
     if conflicts := findings.provenance.conflicts:
         tables["conflicts"] = pd.DataFrame(conflicts).astype(dict.fromkeys(("component", "table", "cell"), "category"))
@@ -37,6 +35,15 @@ def result_tables(findings: Findings) -> dict[str, Iterable[pd.DataFrame]]:
     return {name: table_pieces(name, cube) for name, cube in cubes.items()} | {
         name: [table] for name, table in (tables | dict(findings.tables)).items()
     }
+
+
+def account_cubes(accounts: Accounts) -> dict[str, xr.Dataset]:
+    """The cubes behind the tables of accounts, by their names."""
+    cubes = {"balance": accounts.balance[list(SIGNS)], "flows": accounts.flows.to_dataset(name="count")}
+    if accounts.matrix is not None:
+        matrix = _with_unexplained(accounts.matrix, accounts.balance["unexplained"])
+        cubes["accounts"] = matrix.to_dataset(name="count")
+    return cubes
 
 
 def table_pieces(name: str, cubes: xr.Dataset) -> Iterator[pd.DataFrame]:

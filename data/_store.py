@@ -14,7 +14,7 @@ import xarray as xr
 from zarr.codecs import BloscCodec
 
 from .. import __version__
-from ..schemas import InputError
+from ..schemas import InputError, collect_notices
 from ..schemas._dimensions import text_labels
 from ..schemas._flows import in_chunks
 from ..schemas._stages import Findings
@@ -24,6 +24,7 @@ from ._long_tables import write_table
 from ._reader._fetch import checksum
 from ._result_folder import FORMAT_VERSION, MANIFEST, ResultFolder, read_manifest
 from ._result_tables import result_tables
+from ._results import Result
 
 _LARGE = 1_000_000
 _WRITERS = 3
@@ -37,20 +38,23 @@ def write_result(
     folder: ResultFolder,
     about: Mapping[str, object],
     *,
+    exports: Callable[[Result], list[Path]],
     inputs: Path | None = None,
 ) -> None:
     """Write and publish the result. The ``report`` is drawn while the tables are written.
 
-    ``about`` adds to the manifest, and ``inputs`` is a folder of tables to keep in the result.
+    ``about`` adds to the manifest, ``exports`` adds files to the draft, and ``inputs`` is a folder of tables to keep.
     """
     with folder.staging() as new:
         (new / "tables").mkdir()
         sums: dict[str, str] = {}
 
-        def keep(write: Callable[..., Path], *arguments: Any) -> None:
-            path = write(*arguments)
+        def record(path: Path) -> None:
             for file in filter(Path.is_file, [path, *path.rglob("*")]):
                 sums[file.relative_to(new).as_posix()] = checksum(file)
+
+        def keep(write: Callable[..., Path], *arguments: Any) -> None:
+            record(write(*arguments))
 
         # The chunks of a large cube are read from the run's store one at a time, here and not on a cluster.
         with dask.config.set(scheduler="synchronous"), ThreadPoolExecutor(_WRITERS) as pool:
@@ -58,11 +62,17 @@ def write_result(
             jobs = [pool.submit(keep, write_table, pieces, new / "tables" / f"{name}.csv") for name, pieces in tables]
             jobs.append(pool.submit(keep, _write_cubes, findings, new / "cubes.zarr"))
             (new / "report.html").write_text(report(), encoding="utf-8", newline="\n")
-            sums["report.html"] = checksum(new / "report.html")
+            record(new / "report.html")
             for job in jobs:
                 job.result()
         about = {**about, "follows": (read_manifest(folder.path) or {}).get("created")}
-        _write_manifest(findings, new, about, dict(sorted(sums.items())))
+        manifest = _manifest(findings, about) | {"outputs": dict(sums)}
+        with collect_notices() as notices:
+            for path in exports(Result(new, manifest)):
+                record(path)
+        manifest |= {"notices": [*manifest["notices"], *map(asdict, notices)], "outputs": dict(sorted(sums.items()))}
+        text = json.dumps(manifest, indent=2, ensure_ascii=False) + "\n"
+        (new / MANIFEST).write_text(text, encoding="utf-8", newline="\n")
         if inputs is not None:
             _refuse_to_replace_edits(inputs, folder.path / "inputs")
             shutil.copytree(inputs, new / "inputs")
@@ -90,11 +100,11 @@ def _write_cubes(findings: Findings, path: Path) -> Path:
     for name, cubes in groups.items():
         if cubes is not None:
             group = cubes.to_dataset(name="count") if isinstance(cubes, xr.DataArray) else cubes
-            _as_stored(group).to_zarr(path, group=name, mode="w-", consolidated=False)
+            as_stored(group).to_zarr(path, group=name, mode="w-", consolidated=False)
     return path
 
 
-def _as_stored(cubes: xr.Dataset) -> xr.Dataset:
+def as_stored(cubes: xr.Dataset) -> xr.Dataset:
     """Labels as text, and streams as the position of each end among the ``place`` labels."""
     cubes = cubes.assign_coords(
         {dim: text_labels(cubes[dim].values) for dim in cubes.dims if cubes[dim].dtype.kind != "i"}
@@ -111,8 +121,8 @@ def _as_stored(cubes: xr.Dataset) -> xr.Dataset:
     return cubes
 
 
-def _write_manifest(findings: Findings, folder: Path, about: Mapping[str, object], sums: Mapping[str, str]) -> None:
-    manifest = {
+def _manifest(findings: Findings, about: Mapping[str, object]) -> dict[str, Any]:
+    return {
         "product": "popledger",
         "format_version": FORMAT_VERSION,
         "version": __version__,
@@ -120,7 +130,7 @@ def _write_manifest(findings: Findings, folder: Path, about: Mapping[str, object
         **about,
         "code": code_checksum(),
         "libraries": library_versions(),
-        "seeds": {},
+        "seeds": {"intervals": findings.study.intervals.seed} if findings.study.intervals else {},
         "smooth_rates": findings.base.smooth_rates,
         "study": json.loads(findings.study.model_dump_json(exclude_none=True)),
         "inputs": [
@@ -128,8 +138,4 @@ def _write_manifest(findings: Findings, folder: Path, about: Mapping[str, object
             for section, name, reading in findings.sources._readings()
         ],
         "notices": [asdict(notice) for notice in findings.notices],
-        "outputs": sums,
     }
-    (folder / MANIFEST).write_text(
-        json.dumps(manifest, indent=2, ensure_ascii=False) + "\n", encoding="utf-8", newline="\n"
-    )

@@ -4,12 +4,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from ._export import export_result
     from ._run import run_study
     from ._study_flow import study_flow
 
-__all__ = ["run_study", "study_flow"]
+__all__ = ["export_result", "run_study", "study_flow"]
 
-_MODULES = {"run_study": "._run", "study_flow": "._study_flow"}
+_MODULES = {"export_result": "._export", "run_study": "._run", "study_flow": "._study_flow"}
 
 
 def __getattr__(name: str) -> object:

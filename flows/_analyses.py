@@ -54,9 +54,9 @@ class Analyses:
             (study.life_table, baseline.open_group, baseline._changes_mortality()) if study.accounts == "none" else ()
         )
         rates = (baseline.periods, baseline.abroad, bool(baseline.change or baseline.totals), *table)
-        yield "build the life table", self._life_tables, (study.life_table,)
+        yield "build the life table", self.life_tables, (study.life_table,)
         if study.projection:
-            yield "project", self._project, (study.projection, checksums.get("projection"), study.life_table)
+            yield "project", self.project, (study.projection, checksums.get("projection"), study.life_table)
         if study.accounts != "none":
             yield "run the backtest", self._backtest, ()
         yield "find the stable population", self._stable, (study.stable, *rates)
@@ -95,7 +95,7 @@ class Analyses:
         options = self.study.life_table.model_dump(include={"method", "person_years", "substeps"})
         return options | {"infant_share": self.study._stated("deaths", "infant_share")}
 
-    def _life_tables(self) -> Added:
+    def life_tables(self) -> Added:
         settings, options = self.study.life_table, self._options
         rates, year = self._age_rates, settings.periods or None
         ages = checked_ages(settings.ages or self._ages_that_fit(), self.stock)
@@ -165,7 +165,7 @@ class Analyses:
             note(f"{purpose} holds the base's rates constant, without the baseline's changes and totals.")
         return self._bases(settings.periods), abroad
 
-    def _project(self) -> Added:
+    def project(self) -> Added:
         settings, strata = self._baseline, list(self.study.strata)
         bases = Bases(self.base, settings, self.cubes["strata_life_table"]) if strata else self._bases
         balance = run_scenarios(bases, settings, self.sources.totals())

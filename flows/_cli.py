@@ -8,7 +8,7 @@ import shlex
 import sys
 import tempfile
 from pathlib import Path
-from typing import Annotated, cast
+from typing import Annotated, Any, cast
 
 import typer
 from typer.models import OptionInfo
@@ -35,6 +35,8 @@ Store = Annotated[
     str | None, typer.Option(metavar="PATH", help="A folder or URL for a large study's work in progress.")
 ]
 Memory = Annotated[float | None, typer.Option(metavar="GB", help="Refuse a study that would need more.")]
+Replicates = Annotated[int | None, typer.Option(metavar="N", help="Give intervals, from so many redrawn counts.")]
+Exports = Annotated[list[str] | None, typer.Option(metavar="FORM", help="Also write xlsx, netcdf or rounded.")]
 
 
 @app.callback(invoke_without_command=True)
@@ -50,6 +52,8 @@ def demo(
     direct: Direct = False,
     workers: Workers = None,
     scheduler: Scheduler = None,
+    replicates: Replicates = None,
+    export: Exports = None,
 ) -> None:
     """Run a study of a simulated country, from flawed raw files to the report."""
     from ..data import load_study, write_simulated_country
@@ -63,7 +67,7 @@ def demo(
             "simulate a country", lambda: write_simulated_country(inputs, people=_DEMO_PEOPLE, flawed=True)
         )
         _run.run(
-            load_study(path.with_name("study-combined.toml")),
+            _run.with_flags(load_study(path.with_name("study-combined.toml")), replicates, export),
             out,
             _console.ConsoleRunner(),
             direct=direct,
@@ -85,13 +89,15 @@ def run(
     store: Store = None,
     memory: Memory = None,
     accept_revision: Annotated[bool, typer.Option("--accept-revision", help="Pass the gate on revisions.")] = False,
+    replicates: Replicates = None,
+    export: Exports = None,
 ) -> None:
     """Build a study's accounts, life table, projection and report, as a Prefect flow."""
     from ..data import load_study
     from . import _console, _run
 
     _run.run(
-        load_study(study, data=data),
+        _run.with_flags(load_study(study, data=data), replicates, export),
         out,
         _console.ConsoleRunner(),
         direct=direct,
@@ -146,6 +152,22 @@ def diff(
 
 
 @app.command()
+def export(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A result.")],
+    to: Annotated[list[str], typer.Option(metavar="FORM", help="xlsx, netcdf or rounded. Repeat it for several.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="A new or empty folder.")],
+) -> None:
+    """Write a result as a workbook, as NetCDF, or as accounts in whole people."""
+    from ..schemas import collect_notices
+    from . import _console, _export
+
+    with collect_notices() as notices:
+        paths = _console.show_progress("export", lambda: _export.export_result(folder, out, cast(Any, to)))
+    _console.print_notices(notices)
+    print(*(f"Wrote {path}" for path in paths), sep="\n")
+
+
+@app.command()
 def check(study: StudyFile, data: Data = None) -> None:
     """Read and validate a study's tables, and list every problem at once."""
     from ..data import load_study, read_sources
@@ -181,6 +203,7 @@ def simulate(
     seed: Annotated[int, typer.Option(metavar="S", help="The same seed gives the same country.")] = 0,
     people: Annotated[int | None, typer.Option(metavar="N", help="How many people at first.")] = None,
     flawed: Annotated[bool, typer.Option("--flawed", help="Add undercount, rounding and suppression.")] = False,
+    independent: Annotated[bool, typer.Option("--independent", help="Let births and deaths vary by chance.")] = False,
 ) -> None:
     """Write a simulated country's tables, its studies and its true accounts."""
     from ..data import write_simulated_country
@@ -188,7 +211,9 @@ def simulate(
 
     study = show_progress(
         "simulate a country",
-        lambda: write_simulated_country(folder, regions=regions, people=people, seed=seed, flawed=flawed),
+        lambda: write_simulated_country(
+            folder, regions=regions, people=people, seed=seed, flawed=flawed, independent=independent
+        ),
     )
     _suggest_run("a simulated country and its true accounts", study)
 

@@ -13,6 +13,7 @@ _LIBRARIES = 0.35 * _GB
 
 # The copies of each kind of cube that are alive at the peak, as benchmarks/large.py measures them.
 _REGIONAL, _DENSE_PERIOD, _DENSE_ONCE, _SPARSE, _CHUNKS = 60, 14, 20, 4, 24
+_INDICATORS = 50
 
 
 def estimate_memory(study: Study, sources: Sources, workers: int) -> float:
@@ -30,6 +31,15 @@ def estimate_memory(study: Study, sources: Sources, workers: int) -> float:
     else:
         flows = _SPARSE * len(streams) * groups + max(workers, 2) * _CHUNKS * chunk_cells(ages, len(streams))
         flows += 4 * regions**2
+    if study.intervals:
+        pairs = regions**2 if streams is None else len(streams)
+        # Each worker runs a replicate of a dense study. One of a sparse study holds its cubes in memory.
+        flows = (
+            (flows + regional) * (1 + max(workers, 1))
+            if streams is None
+            else flows + _DENSE_PERIOD * years * pairs * groups
+        )
+        flows += 3 * study.intervals.replicates * (pairs * years // study.step + regions * (steps + _INDICATORS))
     return _LIBRARIES * (1 + workers) + 8.0 * (regional + flows)
 
 
@@ -61,6 +71,8 @@ def check_memory(study: Study, sources: Sources, workers: int, allowed_gb: float
         advice.insert(0, f"Its flows are dense because of {cause}: leave that out." if cause else "Set sparse = true.")
     elif workers > 1:
         advice.append("Fewer --workers need less.")
+    if study.intervals:
+        advice.append("Intervals take much of it.")
     raise InputError(
         f"The study needs about {needed:,.1f} GB of memory, and "
         f"{'--memory allows' if allowed_gb else 'this machine has'} "

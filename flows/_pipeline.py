@@ -5,6 +5,7 @@ Each stage has a key of all that it depends on, and is taken from the cache if t
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,8 @@ from ..schemas._stages import Base, Findings
 from . import _gates
 from ._analyses import Analyses
 from ._checks import check_assumptions
+from ._export import write_exports
+from ._intervals import find_intervals
 from ._memory import check_memory
 from ._runner import InputChangedError, Result, Runner
 
@@ -89,6 +92,10 @@ class Job:
                 analyses.add(self._stage(name, key_of(key, name, smooth, *needs), work))
             if not self.accept_revision:
                 _gates.check_revision(study, accounts, analyses.cubes["indicators"], self.folder.path)
+            if study.intervals:
+                needs = (study.intervals, study.life_table, study.projection, checksums.get("projection"))
+                work = partial(find_intervals, analyses, self.machine.on_cluster)
+                analyses.add(self._stage("run the replicates", key_of(key, "intervals", smooth, *needs), work))
             if formulas := list(filter(looks_like_formula, base.population["region"].values)):
                 note(
                     f"In the CSV tables, an apostrophe stands before {quoted(formulas)}, so that no spreadsheet runs "
@@ -164,7 +171,14 @@ class Job:
 
     def _write(self, findings: Findings, key: str) -> None:
         about = {"key": key, "summary": summary(findings)}
-        write_result(findings, lambda: render_report(findings), self.folder, about, inputs=self.inputs)
+        write_result(
+            findings,
+            lambda: render_report(findings),
+            self.folder,
+            about,
+            exports=lambda draft: write_exports(draft, draft.folder, self.study.results.export),
+            inputs=self.inputs,
+        )
 
 
 def _readings(sources: Sources) -> list[dict[str, object]]:

@@ -5,13 +5,17 @@ from functools import partial
 from os import PathLike
 from pathlib import Path
 
+from pydantic import ValidationError
+
 from ..data import load_study
 from ..data._cache import StageCache
 from ..data._result_folder import ResultFolder, check_destination, read_manifest
 from ..data._work_store import work_store
-from ..schemas import Notice, Study
+from ..schemas import InputError, Notice, Study
 from ..schemas._notices import give
+from ..schemas._study import IntervalSettings
 from ._cluster import dask_cluster, prepare
+from ._export import checked_forms
 from ._memory import check_limit
 from ._pipeline import Job, Machine
 from ._runner import Runner
@@ -55,6 +59,22 @@ def run_study(
     for notice in (read_manifest(Path(out)) or {}).get("notices", ()):
         give(Notice(**notice))
     return Path(out)
+
+
+def with_flags(study: Study, replicates: int | None, export: list[str] | None) -> Study:
+    """The study with the keys that ``--replicates`` and ``--export`` stand for."""
+    if export:
+        if "rounded" in (forms := checked_forms([*study.results.export, *export])) and study.accounts == "none":
+            raise InputError("--export rounded: a single-year study has no accounts to round.\nLeave it out.")
+        study = study.model_copy(update={"results": study.results.model_copy(update={"export": forms})})
+    if replicates is not None:
+        stated = study.intervals.model_dump(exclude_unset=True) if study.intervals else {}
+        try:
+            return study.model_copy(update={"intervals": IntervalSettings(**stated | {"replicates": replicates})})
+        except ValidationError as error:
+            cause = error.errors()[0]["msg"].removeprefix("Value error, ")
+            raise InputError(f"--replicates {replicates}: {cause}.") from None
+    return study
 
 
 def run(

@@ -6,8 +6,7 @@ import pandas as pd
 import xarray as xr
 
 from ..schemas import Accounts
-from ..schemas._dimensions import SIGNS, closure_gap, ratio
-from ..schemas._provenance import provenance_table
+from ..schemas._dimensions import SIGNS, closure_gap, divide, ratio
 from ..schemas._stages import Findings, last_stock
 
 
@@ -62,11 +61,8 @@ def component_totals(accounts: Accounts) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index", columns=["observed", "reconciled", "moved"])
 
 
-def status_by_component(findings: Findings) -> list[tuple[str, str, str, list[int]]]:
-    """Each component's status and what was estimated of it, with the periods that share them."""
-    if findings.accounts is None:
-        return []
-    table = provenance_table(findings.accounts.observed, findings.accounts.balance, findings.provenance)
+def status_by_component(table: pd.DataFrame) -> list[tuple[str, str, str, list[int]]]:
+    """Of the table ``provenance``, each component's status and estimates, with the periods that share them."""
     periods: dict[tuple[str, str, str], list[int]] = {}
     for year, component, status, estimated, _ in table.itertuples(index=False):
         periods.setdefault((component, status, estimated), []).append(year)
@@ -81,30 +77,19 @@ def largest_gaps(accounts: Accounts, count: int = 10) -> pd.DataFrame:
     return cells.loc[cells["gap"].abs().nlargest(count).index]
 
 
-def life_by_birthplace(findings: Findings) -> xr.Dataset:
-    """Life expectancy at birth, and the share of it that is lived in the region of birth."""
-    values = findings.cubes["indicators"]["value"].sel(sex=findings.base.population["sex"].values)
-    return xr.Dataset(
-        {
-            name: values.sel(indicator=key, drop=True)
-            for name, key in (("years", "life_expectancy"), ("at_home", "retention"))
-        }
-    )
+def largest_adjustments(table: pd.DataFrame, count: int = 8) -> pd.DataFrame:
+    """Of the table ``adjustments``, the rows that changed by the most people, with their ``change``."""
+    table = table.assign(change=table["reconciled"] - table["observed"])
+    return table.loc[table["change"].abs().nlargest(count).index].query("abs(change) >= 0.5")
 
 
-def regional_totals(findings: Findings) -> xr.DataArray:
-    """Each region's population in the years of the accounts and then of the projection."""
-    stocks = findings.base.population.sum(["sex", "age"])
-    totals = [stocks if "year" in stocks.dims else stocks.expand_dims(year=[findings.study.end])]
-    if findings.projection is not None:
-        totals.append(findings.projection.isel(scenario=0, year=slice(1, None), drop=True).sum(["sex", "age"]))
-    return xr.concat(totals, "year")
-
-
-def extremes(score: xr.DataArray, most: int) -> list[str]:
-    """Regions from the highest score to the lowest. Of too many, only both ends are kept."""
-    ranked: list[str] = score.sortby(-score)["region"].values.tolist()
-    return ranked if len(ranked) <= most else ranked[: most // 2] + ranked[-(most // 2) :]
+def estimated_share(accounts: Accounts, provenance: pd.DataFrame) -> float:
+    """Of the births, deaths and migration, the share in components and periods that needed some detail estimated."""
+    totals = accounts.balance.sum(["sex", "age", "region"]).rename(out_migration="migration").to_dataframe()
+    counts = totals[["births", "deaths", "migration", "immigration", "emigration"]].stack()
+    rows = provenance[provenance["status"] == "estimated"]
+    estimated = counts[counts.index.isin(list(zip(rows["year"], rows["component"], strict=True)))]
+    return float(divide(estimated.to_numpy().sum(), counts.to_numpy().sum()))
 
 
 def closure_by_period(accounts: Accounts) -> list[dict[str, object]]:

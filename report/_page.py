@@ -1,103 +1,127 @@
-"""report.html: one file that needs no network."""
+"""report.html: one file that needs no network. Its outline is that of the IIASA national case studies."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
-import numpy as np
-import xarray as xr
-from jinja2 import Environment, PackageLoader, StrictUndefined
-from markupsafe import Markup
-from matplotlib.axes import Axes
+import pandas as pd
 
 from .. import __version__
-from ..data._result_tables import table_pieces
-from ..schemas._dimensions import ratio
-from ..schemas._provenance import conversions_table
 from ..schemas._stages import Findings
-from . import _charts, _figures
+from . import _figures
+from ._account_charts import plot_accounts, plot_components, plot_gaps
+from ._age_charts import plot_fertility, plot_migration, plot_mortality, plot_pyramid, who
+from ._chart import Chart, tabulate
+from ._flow_charts import plot_conversions, plot_flows, plot_sources
+from ._projection_charts import plot_backtest, plot_growth, plot_scenarios, plot_stable
+from ._prose import findings_in_words
+from ._regional_charts import INDICATORS, by_region, plot_indicator, plot_life_expectancy, plot_lifetime
+from ._subject import NoChartError, Subject, subject_of_findings
+from ._templates import templates
 
-_MOST_REGIONS = 30
+_CHARTS: dict[str, Callable[[Subject], Chart]] = {
+    "conversions": plot_conversions,
+    "sources": plot_sources,
+    "gaps": plot_gaps,
+    "accounts": plot_accounts,
+    "components": plot_components,
+    "mortality": plot_mortality,
+    "life expectancy": plot_life_expectancy,
+    "fertility": plot_fertility,
+    "total fertility": partial(plot_indicator, indicator="total_fertility"),
+    "flows": plot_flows,
+    "migration": plot_migration,
+    "lifetime": plot_lifetime,
+    "pyramid": plot_pyramid,
+    "youngest": lambda subject: _extreme_pyramid(subject, 0, "youngest"),
+    "oldest": lambda subject: _extreme_pyramid(subject, -1, "oldest"),
+    "scenarios": plot_scenarios,
+    "growth": plot_growth,
+    "backtest": plot_backtest,
+    "stable": plot_stable,
+}
+_STREAMS = 10
 
 
 def render_report(findings: Findings) -> str:
-    study, accounts = findings.study, findings.accounts
-    charts: dict[str, Markup] = {}
-
-    def chart(name: str, rows: int, draw: Callable[[Axes], None]) -> None:
-        # matplotlib escapes the labels inside the SVG.
-        charts[name] = Markup(_charts.to_svg(draw, name=name, rows=rows, simulated=study.simulated))
-
-    raw = _figures.raw_gaps(accounts) if accounts else None
-    if accounts and raw is not None and raw.size:
-        cells = xr.Dataset(
-            {"gap": raw, "end": accounts.observed["end"].sel(year=raw["year"]).where(raw.notnull())}
-        ).sum(["year", "sex"])
-        cells = cells.coarsen(age=5 // accounts.step, boundary="pad", coord_func="min").reduce(np.nansum)
-        cells = cells.assign_coords(age=cells["age"].astype(int))
-        worst = ratio(abs(cells["gap"]).sum("age"), cells["end"].sum("age"))
-        shown = _figures.extremes(worst, worst.size)[:_MOST_REGIONS]
-        chart(
-            "gaps",
-            len(shown),
-            partial(_charts.draw_gaps, share=ratio(cells["gap"], cells["end"]).sel(region=shown)),
+    subject, accounts = subject_of_findings(findings), findings.accounts
+    trust = None
+    if accounts is not None:
+        trust = {
+            "estimated": _figures.estimated_share(accounts, subject.table("provenance")),
+            "status": _figures.status_by_component(subject.table("provenance")),
+            "adjustments": _figures.largest_adjustments(subject.table("adjustments")),
+            "components": _figures.component_totals(accounts),
+            "gaps": _figures.largest_gaps(accounts),
+        }
+    return (
+        templates()
+        .get_template("report.html")
+        .render(
+            version=__version__,
+            study=findings.study,
+            subject=subject,
+            open_age=int(subject.stocks["age"].values[-1]),
+            headlines=_figures.headlines(findings),
+            findings=findings_in_words(subject),
+            who=who,
+            trust=trust,
+            warnings=[notice.text for notice in findings.notices if notice.level == "warning"],
+            notes=[notice.text for notice in findings.notices if notice.level == "note"],
+            sources=findings.sources._readings(),
+            estimated=list(dict.fromkeys(own.component for own in findings.provenance.estimates)),
+            conflicts=sorted(findings.provenance.conflicts, key=lambda conflict: -conflict.changed),
+            charts={name: _if_any(plot, subject) for name, plot in _CHARTS.items()},
+            disparity=partial(_disparity, subject),
+            streams=_largest_streams(subject),
         )
-
-    life = _figures.life_by_birthplace(findings)
-    life = life.sel(region=_figures.extremes(life["years"].mean("sex"), _MOST_REGIONS))
-    chart("life", life.sizes["region"], partial(_charts.draw_life_expectancy, years=life["years"]))
-
-    totals, regions = _figures.regional_totals(findings), []
-    if findings.projection is not None:
-        first, last = totals.sel(year=study.end, drop=True), totals.isel(year=-1, drop=True)
-        growth = ratio(last - first, first)
-        growth = growth.sel(region=_figures.extremes(growth, _MOST_REGIONS))
-        chart(
-            "population",
-            8,
-            partial(_charts.draw_population, total=totals.sum("region"), last_stock=study.end),
-        )
-        chart("growth", growth.size, partial(_charts.draw_growth, growth=growth))
-        regions = [
-            (name, *(cube.sel(region=name).item() for cube in (first, last, growth)))
-            for name in growth["region"].values
-        ]
-
-    environment = Environment(
-        loader=PackageLoader(__package__),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
     )
-    environment.filters["show"] = lambda value, style: format(value, style).replace("-", "−")
-    return environment.get_template("report.html").render(
-        version=__version__,
-        study=study,
-        region_count=totals.sizes["region"],
-        most_regions=_MOST_REGIONS,
-        open_age=int(findings.base.population["age"].values[-1]),
-        headlines=_figures.headlines(findings),
-        warnings=[notice.text for notice in findings.notices if notice.level == "warning"],
-        notes=[notice.text for notice in findings.notices if notice.level == "note"],
-        sources=findings.sources._readings(),
-        status=_figures.status_by_component(findings),
-        conflicts=sorted(findings.provenance.conflicts, key=lambda conflict: -conflict.changed),
-        conversions=conversions_table(accounts.flows, findings.provenance)
-        if accounts and findings.provenance.conversions
-        else None,
-        components=_figures.component_totals(accounts) if accounts else None,
-        gaps=_figures.largest_gaps(accounts) if accounts and "gaps" in charts else None,
-        life=life,
-        life_periods=study.life_table.periods or [study.end - study.step],
-        disparity=next(table_pieces("disparity", findings.cubes["disparity"])),
-        scenarios=None
-        if findings.projection is None
-        else findings.projection.isel(year=-1).sum(["sex", "age", "region"]).to_series(),
-        backtest=findings.cubes["backtest"]["wape"].mean("base_year").dropna("horizon")
-        if "backtest" in findings.cubes
-        else None,
-        stable=findings.tables.get("stable"),
-        shares=(totals.sel(year=study.end) / totals.sel(year=study.end).sum()).to_series(),
-        projected_regions=regions,
-        charts=charts,
+
+
+def _if_any(plot: Callable[[Subject], Chart], subject: Subject) -> Chart | None:
+    try:
+        return plot(subject)
+    except NoChartError:
+        return None
+
+
+def _extreme_pyramid(subject: Subject, rank: int, word: str) -> Chart:
+    ages = by_region(subject.table("indicators"), "mean_age").mean(axis=1).sort_values(kind="stable")
+    if len(ages) < 2:
+        raise NoChartError("One region is the country.")
+    chart = plot_pyramid(subject, region=ages.index[rank])
+    return replace(
+        chart,
+        title=f"The {word} region: {ages.index[rank]}",
+        caption=f"Its mean age is {ages.iloc[rank]:.1f}. {chart.caption}",
     )
+
+
+def _disparity(subject: Subject, *indicators: str) -> pd.DataFrame:
+    """The country's figure and the regions' range, for each of the indicators that the study has."""
+    table = subject.table("disparity")
+    rows = pd.concat([table[table["indicator"] == name] for name in indicators]).dropna(subset="national")
+    labels, scale = [], []
+    for indicator, sex in zip(rows["indicator"], rows["sex"], strict=True):
+        name, unit, _ = INDICATORS[indicator]
+        by_sex = list(rows["indicator"]).count(indicator) > 1
+        labels.append(name + f", {who(sex).lower()}" * by_sex + f" ({unit.lower()})" * (unit not in name))
+        scale.append(100 if unit == "%" else 1)
+    headings = {"Country": "national", "Lowest": "lowest", "Highest": "highest"}
+    return tabulate("Measure", labels, {name: (rows[column] * scale, ",.2f") for name, column in headings.items()})
+
+
+def _largest_streams(subject: Subject) -> pd.DataFrame | None:
+    year, ends = subject.period(None), ["origin", "destination"]
+    counts = subject.migrants(year).set_index(ends)["count"]
+    largest = counts[counts >= 0.5].nlargest(2 * _STREAMS)
+    if largest.empty:
+        return None
+    largest = largest[~pd.Index(list(map(frozenset, largest.index))).duplicated()].head(_STREAMS)
+    columns = {subject.counted.capitalize(): (largest, ",.0f")}
+    if (bounds := subject.optional("flow_intervals")) is not None:
+        bounds = bounds[bounds["year"] == year].set_index(ends).reindex(largest.index)
+        columns |= {f"{subject.level} interval from": (bounds["lower"], ",.0f"), "to": (bounds["upper"], ",.0f")}
+    back = counts.reindex([(destination, origin) for origin, destination in largest.index], fill_value=0.0)
+    labels = (f"{origin} → {destination}" for origin, destination in largest.index)
+    return tabulate("Stream", labels, columns | {"The other way": (back, ",.0f")})

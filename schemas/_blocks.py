@@ -21,7 +21,7 @@ _keeper: ContextVar[Keeper | None] = ContextVar("keeper", default=None)
 
 
 @contextmanager
-def keeping_in(keeper: Keeper) -> Iterator[None]:
+def keeping_in(keeper: Keeper | None) -> Iterator[None]:
     token = _keeper.set(keeper)
     try:
         yield

@@ -1,9 +1,11 @@
 """The record of what was estimated on the way from a study's tables to complete observations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pandas as pd
 import xarray as xr
+
+from ._dimensions import text_labels
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,8 @@ class Conflict:
 class Converted:
     """One source's migration in one period: as it counts it, and as the accounts do.
 
-    ``published`` is that of all its tables that reach into the period, or NaN if none does.
+    ``published`` is that of all its tables that reach into the period, or NaN if none does. ``by_stream`` is
+    what was ``converted``, by origin and destination.
     """
 
     year: int
@@ -49,6 +52,7 @@ class Converted:
     kind: str
     published: float
     converted: float
+    by_stream: xr.DataArray = field(compare=False, repr=False)
 
 
 @dataclass(frozen=True)
@@ -80,6 +84,16 @@ def provenance_table(observed: xr.Dataset, balance: xr.Dataset, provenance: Prov
 
 def conversions_table(flows: xr.DataArray, provenance: Provenance) -> pd.DataFrame:
     """Each source before and after conversion, beside the ``result`` that the accounts hold."""
-    table = pd.DataFrame(provenance.conversions).sort_values("year", kind="stable", ignore_index=True)
+    table = pd.DataFrame(map(vars, provenance.conversions)).drop(columns="by_stream")
+    table = table.sort_values("year", kind="stable", ignore_index=True)
     result = flows.sum([dim for dim in flows.dims if dim != "year"]).to_series()
     return table.assign(result=table["year"].map(result)).astype(dict.fromkeys(("source", "kind"), "category"))
+
+
+def converted_flows(provenance: Provenance) -> xr.DataArray:
+    """Each ``source``'s migration as the accounts count it, by period, origin and destination."""
+    cubes: dict[str, list[xr.DataArray]] = {}
+    for row in provenance.conversions:
+        cubes.setdefault(row.source, []).append(row.by_stream.expand_dims(year=[row.year]))
+    stack = xr.concat([xr.concat(periods, "year") for periods in cubes.values()], "source")
+    return stack.assign_coords(source=text_labels(list(cubes)))

@@ -1,5 +1,6 @@
 """The study file: what to read, and what to build from it."""
 
+import math
 import re
 from pathlib import Path
 from typing import Annotated, Literal, Self, TypeAlias
@@ -32,6 +33,8 @@ LifeTableMethod: TypeAlias = Literal[
     "exponential", "linear", "cubic", "option-1", "approach-a", "interpolation", "spline", "option-2"
 ]
 
+Export: TypeAlias = Literal["xlsx", "netcdf", "rounded"]
+
 _TAKEN = {*DIMENSIONS, *ORDER, *SIGNS, "count", "lower", "upper", "years", "place", "donor", "kind"}
 """Names of dimensions and of result columns, which a stratum cannot have."""
 
@@ -54,6 +57,19 @@ class GateSettings(Settings):
 class ResultSettings(Settings):
     keep: int = Field(default=3, ge=0, strict=True)
     cache_gb: float = Field(default=4.0, ge=0, allow_inf_nan=False)
+    export: Annotated[tuple[Export, ...], ONE_OR_MORE] = ()
+
+
+class IntervalSettings(Settings):
+    replicates: int = Field(default=200, ge=1, le=100_000, strict=True)
+    level: float = Field(default=0.9, gt=0, lt=1)
+    seed: int = Field(default=0, ge=0, strict=True)
+
+    @model_validator(mode="after")
+    def _replicates_reach_the_tails(self) -> Self:
+        if self.replicates < (least := math.ceil(2 / (1 - self.level) - 1 - 1e-9)):
+            raise ValueError(f"intervals of {100 * self.level:g}% need at least {least} replicates. Ask for more")
+        return self
 
 
 class ConversionSettings(Settings):
@@ -89,6 +105,7 @@ class Study(Settings):
     stable: StableSettings = StableSettings()
     subregions: SubregionSettings | None = None
     shrinking: ShrinkingSettings | None = None
+    intervals: IntervalSettings | None = None
     gates: GateSettings = GateSettings()
     results: ResultSettings = ResultSettings()
     folder: Path = Field(default=Path(), exclude=True)
@@ -154,6 +171,8 @@ class Study(Settings):
             raise ValueError("a single-year study takes migrants for moves, and converts nothing. Remove [conversion]")
         if self.accounts == "none" and (self.gates.unexplained, self.gates.adjustment) != (None, None):
             raise ValueError("a single-year study reconciles nothing, so its only gate is revision. Remove the others")
+        if self.accounts == "none" and "rounded" in self.results.export:
+            raise ValueError('a single-year study has no accounts to round. Export it without "rounded"')
         if self.sparse and (needs := self._needs_dense()):
             raise ValueError(f"{needs} needs dense flows. Remove that, or sparse")
         method = self.life_table.method

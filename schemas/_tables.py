@@ -52,6 +52,9 @@ def plain_schema(*, signed: bool) -> pa.DataFrameSchema:
     return pa.DataFrameSchema(columns, checks=pa.Check(counts_are_sound, name="counts in range", ignore_na=False))
 
 
+_BOUNDED = {"estimate": _number(), "lower": _number(unknown=True), "upper": _number(unknown=True)}
+_LEVELS = {"level": _among("country", "region"), "region": _TEXT}
+
 RESULT_TABLES = {
     "balance": _result(
         pa.Check(_closes, name="closes"),
@@ -99,6 +102,10 @@ RESULT_TABLES = {
     "conversions": _result(
         year=_WHOLE, source=_TEXT, kind=_TEXT, published=_number(unknown=True), converted=_number(), result=_number()
     ),
+    "converted_flows": _result(source=_TEXT, year=_WHOLE, origin=_TEXT, destination=_TEXT, count=_number()),
+    "flow_intervals": _result(None, year=_WHOLE, origin=_TEXT, destination=_TEXT, **_BOUNDED),
+    "indicator_intervals": _result(None, indicator=_TEXT, sex=_SEX, **_LEVELS, **_BOUNDED),
+    "projection_intervals": _result(None, scenario=_TEXT, year=_WHOLE, **_LEVELS, **_BOUNDED),
     "life_expectancy": _result(sex=_SEX, age=_WHOLE, origin=_TEXT, destination=_TEXT, years=_number()),
     "projection": _result(scenario=_TEXT, year=_WHOLE, region=_TEXT, sex=_SEX, age=_WHOLE, count=_number()),
     "life_table_columns": _result(

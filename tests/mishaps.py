@@ -36,7 +36,7 @@ def after_the_swap():
 
 
 MISHAPS = {stage: [partial(at_stage, stage)] for stage in STAGES} | {
-    "half written": [partial(setattr, _store, "_write_manifest", die)],
+    "half written": [partial(setattr, _store, "_manifest", die)],
     "before the swap": [partial(setattr, _result_folder, "swap_in", die)],
     "after the swap": [after_the_swap],
     "full disk": [partial(resource.setrlimit, resource.RLIMIT_FSIZE, (2000, 2000))],

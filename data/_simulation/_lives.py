@@ -4,7 +4,9 @@ Time runs in quarters, and each event falls at its own moment within one. A regi
 the country's list; the next number is abroad.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -23,6 +25,8 @@ _WARM_UP = 4
 
 _COLUMNS = ("kind", "time", "person", "origin", "destination", "mother")
 _Events: TypeAlias = tuple[NDArray[Any], ...]
+_Chooser: TypeAlias = Callable[[Floats], Integers]
+"""Gives those to whom an event happens, from everybody's chance of it."""
 
 _HAZARD = rates.cumulative_hazard(AGES)
 _TENTHS = np.arange(1500) / 10 + 0.05
@@ -64,15 +68,16 @@ class _People:
             setattr(self, item.name, np.concatenate([getattr(self, item.name), getattr(others, item.name)]))
 
 
-def live(country: Country, size: int, years: int, random: np.random.Generator) -> Lives:
+def live(country: Country, size: int, years: int, random: np.random.Generator, *, independent: bool) -> Lives:
+    choose = partial(_independent if independent else _systematic, random=random)
     people = _first_people(country, size, years, random)
     events, snapshots = list[_Events](), list[NDArray[np.int16]]()
     for time in np.arange(-_WARM_UP, years, _QUARTER):
         if time >= 0 and time % 1 == 0:
             snapshots.append(np.where(people.born < time, people.place, NOWHERE))
         if time % 1 == 0:
-            _draw_deaths(people, country, float(time), random)
-        happened = _pass_quarter(people, country, float(time), random)
+            _draw_deaths(people, country, float(time), choose, random)
+        happened = _pass_quarter(people, country, float(time), choose, random)
         events += happened * bool(time >= 0)
     snapshots.append(people.place)
     places = np.full((years + 1, len(people.born)), NOWHERE, dtype=np.int16)
@@ -122,15 +127,21 @@ def _systematic(chance: Floats, random: np.random.Generator) -> Integers:
     return np.unique(np.searchsorted(cumulative, np.arange(random.random(), cumulative[-1:].sum())))
 
 
-def _pass_quarter(people: _People, country: Country, time: float, random: np.random.Generator) -> list[_Events]:
+def _independent(chance: Floats, random: np.random.Generator) -> Integers:
+    return np.flatnonzero(random.random(len(chance)) < chance)
+
+
+def _pass_quarter(
+    people: _People, country: Country, time: float, choose: _Chooser, random: np.random.Generator
+) -> list[_Events]:
     # The last two entries of each table by place serve abroad and NOWHERE.
     tenth = ((time + _QUARTER / 2 - people.born) * 10).astype(np.intp)
     chance = _FERTILITY.take(tenth, mode="clip") * np.append(country.fertility * _QUARTER, [0, 0])[people.place]
-    mothers = random.permutation(_systematic(chance * (people.sex == 0), random))
+    mothers = random.permutation(choose(chance * (people.sex == 0)))
     born, home = time + _QUARTER * np.sort(random.random(len(mothers))), people.place[mothers]
     children = len(people.born) + np.arange(len(mothers))
     newborn = _People.at_home(born, random.random(len(mothers)) < rates.MALE_BIRTHS, home)
-    _draw_deaths(newborn, country, time, random)
+    _draw_deaths(newborn, country, time, choose, random)
     people.add(newborn)
     tenth = np.append(tenth, np.zeros(len(mothers), np.intp))
 
@@ -153,13 +164,13 @@ def _pass_quarter(people: _People, country: Country, time: float, random: np.ran
     ]
 
 
-def _draw_deaths(people: _People, country: Country, time: float, random: np.random.Generator) -> None:
+def _draw_deaths(people: _People, country: Country, time: float, choose: _Chooser, random: np.random.Generator) -> None:
     """Settle who dies before the year ends, and when. An immigrant is at risk from arrival."""
     level = np.append(country.mortality, [1, 0])[people.place] * rates.SEX_MORTALITY[people.sex]
     since, until = np.where(people.has_arrived, time, people.due), np.floor(time) + 1
     before, after = (np.interp(when - people.born, AGES, _HAZARD) for when in (np.minimum(since, until), until))
     chance = -np.expm1(level * (before - after))
-    dying = np.concatenate([_systematic(chance * (people.sex == sex), random) for sex in (0, 1)])
+    dying = np.concatenate([choose(chance * (people.sex == sex)) for sex in (0, 1)])
     reached = before[dying] - np.log1p(-chance[dying] * random.random(len(dying))) / level[dying]
     died = people.born[dying] + np.interp(reached, _HAZARD, AGES)
     people.dies[dying] = np.clip(died, since[dying] + 1e-9, until - 1e-9)

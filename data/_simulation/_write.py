@@ -26,6 +26,7 @@ def write_simulated_country(
     people: int | None = None,
     seed: int = 0,
     flawed: bool = False,
+    independent: bool = False,
 ) -> Path:
     """Simulate a country into a new or empty folder, and return the path of its ``study.toml``.
 
@@ -42,6 +43,7 @@ def write_simulated_country(
         people: Its size at first. The default is a million, or with over 100 regions 1,000 each, up to three million.
         seed: The same seed gives the same country.
         flawed: Publish in five-year ages, with undercount, non-response, rounding and suppression.
+        independent: Draw each birth and death on its own, so that their counts vary by chance as real ones do.
     """
     if people is None:
         people = min(1_000 * regions, 3_000_000) if regions > LARGE else 1_000_000
@@ -54,7 +56,7 @@ def write_simulated_country(
     with new_folder(Path(folder)) as staging:
         random = np.random.default_rng(seed)
         country = make_country(regions, random)
-        tabulator = Tabulator(country, live(country, people, years, random))
+        tabulator = Tabulator(country, live(country, people, years, random, independent=independent))
 
         tables = {"population": tabulator.stocks, **tabulator.register()}
         tables |= {f"census_{interval}": tabulator.census(interval) for interval in (1, 5)}
@@ -76,6 +78,7 @@ def write_simulated_country(
         keys = {"regions": regions, "people": people, "seed": seed, "end": FIRST_YEAR + years}
         for name, (accounts, width, migration) in studies.items():
             text = study_template("simulated").format(accounts=accounts, step=width, migration=migration, **keys)
+            text += study_template("scenarios") * (name == "study-combined.toml")
             (staging / name).write_text(text, encoding="utf-8")
     return Path(folder) / "study.toml"
 

@@ -137,8 +137,10 @@ def _record(kind: Kind, estimate: xr.DataArray, target: int, grid: Grid) -> None
     for period in map(int, grid.periods):
         years = set(range(period, period + step))
         within = [int(year) for year in totals.index if years & set(kind.span(year))]
-        converted = float(estimate.sel(year=slice(period, period + step - 1)).sum())
+        by_stream = estimate.sel(year=slice(period, period + step - 1)).sum(["year", "sex", "age"])
         published = float(totals[within].sum()) if within else np.nan
-        grid.record.conversions.append(Converted(period, kind.name, kind_name(interval), published, converted))
+        grid.record.conversions.append(
+            Converted(period, kind.name, kind_name(interval), published, float(by_stream.sum()), by_stream)
+        )
         if interval != target:
             grid.record.estimated("migration", period, f"conversion from {kind_name(interval)}")

@@ -63,7 +63,12 @@ def merged(records: Sequence[Provenance]) -> Provenance:
         tuple(dict.fromkeys(estimate for record in records for estimate in record.estimates)),
         tuple(conflict for record in records for conflict in record.conflicts),
         tuple(
-            Converted(*key, sum(row.published for row in rows), sum(row.converted for row in rows))
+            Converted(
+                *key,
+                sum(row.published for row in rows),
+                sum(row.converted for row in rows),
+                xr.concat([row.by_stream for row in rows], "stratum").sum("stratum"),
+            )
             for key, rows in totals.items()
         ),
     )

@@ -67,7 +67,7 @@ def test_failure_while_writing_leaves_the_earlier_result(tiny, result, monkeypat
 
     before = contents(result)
     tiny.edit("study.toml", "Tiny", "Renamed")
-    monkeypatch.setattr(_store, "_write_manifest", full_disk)
+    monkeypatch.setattr(_store, "_manifest", full_disk)
     with pytest.raises(OSError, match="No space"):
         run_study(tiny.path, result, direct=True)
     assert contents(result) == before

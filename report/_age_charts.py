@@ -1,0 +1,239 @@
+"""Charts by age: the country's schedules of mortality, fertility and migration, and pyramids."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter
+from scipy.special import betainc
+
+from ..accounts._age_rates import mothers
+from ..estimation import fit_schedule
+from ..estimation._age_sums import by_age_at_move, sum_ages
+from ..schemas import InputError, collect_notices
+from ..schemas._dimensions import Vector, divide
+from ..schemas._errors import listing
+from ._chart import GREY, SEXES, Chart, add_key, canvas, compact, key_height, label_axes, logarithmic, tabulate
+from ._subject import AnyResult, NoChartError, Subject, subject_of
+
+_ADULT, _OLDEST_FITTED = 40, 85
+
+
+class _Schedule(NamedTuple):
+    """Rates per 1,000 person-years in each age group. ``fitted`` is NaN where no curve was fitted."""
+
+    sex: str
+    observed: Vector
+    fitted: Vector
+
+
+def in_five_years(cube: xr.DataArray) -> xr.DataArray:
+    return sum_ages(cube, np.unique(cube["age"].values // 5 * 5))
+
+
+def age_labels(cube: xr.DataArray | xr.Dataset, width: int) -> list[str]:
+    *closed, last = np.unique(cube["age"].values // width * width)
+    return [*(f"{age}–{age + width - 1}" if width > 1 else str(age) for age in closed), f"{last}+"]
+
+
+def who(sex: str) -> str:
+    return {"female": "Women", "male": "Men"}.get(sex, "Everybody")
+
+
+def _schedule_chart(
+    subject: Subject,
+    title: str,
+    caption: str,
+    unit: str,
+    schedules: Mapping[str, _Schedule],
+    shown: slice = slice(None),
+) -> Chart:
+    """Rates of death are drawn on a logarithmic scale."""
+    middles = (subject.exposure["age"].values + subject.step / 2)[shown]
+    series = {
+        f"{name}, {kind}": (schedule.sex, kind, rates[shown])
+        for name, schedule in schedules.items()
+        for kind, rates in (("observed", schedule.observed), ("fitted", schedule.fitted))
+        if np.isfinite(rates[shown]).any()
+    }
+
+    def draw() -> Axes:
+        axes, lines, is_logarithmic = canvas(2.5, above=key_height(list(series))), [], unit == "Deaths"
+        for sex, kind, rates in series.values():
+            colour, mark = SEXES[sex]
+            rates = np.where(rates > 0, rates, np.nan) if is_logarithmic else rates
+            style = mark if kind == "observed" else "--" if sex == "male" else "-"
+            lines += axes.plot(middles, rates, style, color=colour, linewidth=1.3, ms=4.5 if subject.step > 1 else 2.8)
+        if is_logarithmic:
+            logarithmic(axes, "y")
+        else:
+            axes.set_ylim(bottom=0)
+        label_axes(axes, "Age", f"{unit} per 1,000 a year", counts=True)
+        add_key(axes, list(series), lines)
+        return axes
+
+    return Chart(
+        title=f"{title}, {subject.span(subject.rate_periods)}",
+        caption=caption,
+        table=tabulate(
+            f"{unit} per 1,000 a year, by age",
+            age_labels(subject.exposure, subject.step)[shown],
+            {name: (rates, ",.2f") for name, (_, _, rates) in series.items()},
+        ),
+        _draw=draw,
+        _simulated=subject.simulated,
+    )
+
+
+def plot_mortality(result: AnyResult) -> Chart:
+    """The country's death rates by sex and age, with a Gompertz curve from the age of 40."""
+    subject = subject_of(result)
+    deaths, ages, schedules, doubling = (
+        subject.national(subject.events["deaths"]),
+        subject.exposure["age"].values,
+        {},
+        [],
+    )
+    for sex in deaths["sex"].values:
+        counts = deaths.sel(sex=sex).values
+        rates, fitted = 1000 * divide(counts, subject.exposure.sel(sex=sex).values, np.nan), np.full(len(ages), np.nan)
+        adult = (ages >= _ADULT) & (ages < ages[-1])
+        if (used := adult & (rates > 1e-6)).sum() >= 3:
+            slope, level = np.polyfit(ages[used], np.log(rates[used]), 1, w=counts[used] ** 0.5)
+            fitted[adult] = np.exp(level + slope * ages[adult])
+            doubling += [f"{np.log(2) / slope:.1f} years for {who(sex).lower()}"] if slope > 0.01 else []
+        schedules[who(sex)] = _Schedule(sex, rates, fitted)
+    caption = "The country's deaths over its person-years, on a logarithmic scale. The last age is the open group."
+    if doubling:
+        times = " and ".join(doubling)
+        caption += f" The lines are Gompertz's law, by which the rate from age {_ADULT} doubles every {times}."
+    return _schedule_chart(
+        subject, "Death rates by age", caption + subject.estimated("deaths", subject.rate_periods), "Deaths", schedules
+    )
+
+
+def plot_fertility(result: AnyResult) -> Chart:
+    """The country's birth rates by the mother's age, with the beta curve of the same level, mean and spread."""
+    subject = subject_of(result)
+    women, step = mothers(subject.exposure), subject.step
+    births, ages = subject.national(subject.events["births"]).sum("sex").values, women["age"].values
+    rates, fitted = 1000 * divide(births, women.values), np.full(len(ages), np.nan)
+    if not rates.any():
+        raise NoChartError("The result has no births.")
+    fertile = np.flatnonzero(rates > 1e-4 * rates.max())
+    middles, edges = ages + step / 2, np.append(ages, ages[-1] + step)
+    mean = np.average(middles, weights=rates)
+    # Sheppard's correction takes the groups' own width out of the variance.
+    variance = np.average((middles - mean) ** 2, weights=rates) - step**2 / 12
+    youngest, oldest = edges[fertile[0]], edges[fertile[-1] + 1]
+    sex = "female" if "female" in subject.exposure["sex"] else str(subject.exposure["sex"].values[0])
+    caption = (
+        f"The country's births over the person-years of {who(sex).lower()}. The schedule's mean age is {mean:.1f}."
+    )
+    if len(fertile) >= 4 and 0 < variance < (most := (mean - youngest) * (oldest - mean)):
+        shapes = np.array([mean - youngest, oldest - mean]) / (oldest - youngest) * (most / variance - 1)
+        fitted = rates.sum() * np.diff(betainc(*shapes, ((edges - youngest) / (oldest - youngest)).clip(0, 1)))
+        caption += " The line is the beta curve with the same total, mean and spread."
+    return _schedule_chart(
+        subject,
+        "Birth rates by the mother's age",
+        caption + subject.estimated("births", subject.rate_periods),
+        "Births",
+        {who(sex): _Schedule(sex, rates, fitted)},
+        slice(fertile[0], fertile[-1] + 1),
+    )
+
+
+def plot_migration(result: AnyResult) -> Chart:
+    """The country's rates of migration between regions by sex and age, with a Rogers-Castro schedule."""
+    subject = subject_of(result)
+    exposure, unit = subject.exposure, subject.counted
+    if "moves" in subject.events:
+        moves = subject.national(subject.events["moves"])
+    else:
+        moves = by_age_at_move(subject.national(subject.with_accounts().flows), exposure, subject.step, "end")
+    if not moves.sum() >= 0.5:
+        raise NoChartError("Nobody moves between the result's regions.")
+    schedules, shapes = {}, []
+    for sex in exposure["sex"].values:
+        counts, people = moves.sel(sex=sex, drop=True), exposure.sel(sex=sex, drop=True)
+        fitted, shape = _rogers_castro(counts, people)
+        schedules[who(sex)] = _Schedule(sex, 1000 * divide(counts.values, people.values, np.nan), fitted)
+        shapes += [f"{shape} for {who(sex).lower()}"] * bool(shape)
+    caption = f"{unit.capitalize()} between regions over the country's person-years, by age at the move."
+    if shapes:
+        caption += f" The lines are Rogers-Castro schedules: {listing(shapes)}."
+    caption += subject.estimated("migration", subject.rate_periods)
+    return _schedule_chart(subject, "Migration rates by age", caption, unit.capitalize(), schedules)
+
+
+def _rogers_castro(counts: xr.DataArray, people: xr.DataArray) -> tuple[Vector, str]:
+    """Fitted rates and their description. A retirement peak is added only if it mends much of the misfit."""
+    ages, rates = counts["age"].values, np.full(counts.size, np.nan)
+    used = np.flatnonzero((ages < min(_OLDEST_FITTED, ages[-1])) & (np.cumprod(people.values > 0) > 0))
+    if len(used) < 10 or ages[used[-1]] < _ADULT or counts[used].sum() < 100:
+        return rates, ""
+    with collect_notices():
+        fit, parameters = fit_schedule(counts[used], people[used]), 7
+        if len(used) >= 15 and fit.deviance > 3 * len(used):
+            richer = fit_schedule(counts[used], people[used], parameters=11)
+            fit, parameters = (richer, 11) if richer.converged and richer.deviance < 0.6 * fit.deviance else (fit, 7)
+    if not fit.converged:
+        return rates, ""
+    rates[used] = 1000 * sum_ages(fit.expected, ages[used]).values / people.values[used]
+    peak = fit.schedule.measures()["high_peak"] + 0.5
+    return rates, f"{parameters} parameters" + f" and a peak at age {peak:.0f}" * bool(np.isfinite(peak))
+
+
+def plot_pyramid(result: AnyResult, *, region: str | None = None) -> Chart:
+    """The last stock of a ``region`` (by default the country), under the outline of the baseline's last year."""
+    subject = subject_of(result)
+    if region is not None and region not in subject.people.index:
+        raise InputError(f'The result has no region "{region}". It has {listing(subject.people.index)}.')
+    stocks = {subject.last_year: subject.stocks.isel(year=-1)}
+    if subject.projection is not None:
+        stocks[int(subject.projection["year"].values[-1])] = subject.projection.isel(scenario=0, year=-1)
+    shares = {}
+    for year, stock in stocks.items():
+        people = in_five_years(stock.sum("region") if region is None else stock.sel(region=region))
+        shares[year] = people.copy(data=100 * divide(people.values, people.values.sum()))
+    now = shares[subject.last_year]
+    sexes, edges = sorted(now["sex"].values, reverse=True), np.append(now["age"].values, now["age"].values[-1] + 5)
+    keys = [f"{who(sex)}, {subject.last_year}" for sex in sexes] + [
+        f"Projected for {year}" for year in list(stocks)[1:]
+    ]
+
+    def draw() -> Axes:
+        axes, marks = canvas(2.4, above=key_height(keys)), []
+        for share in shares.values():
+            for sex in sexes:
+                style = {"fill": True, "color": SEXES[sex][0], "alpha": 0.75} if share is now else {"color": "black"}
+                values = share.sel(sex=sex).values * (-1 if sex == "male" else 1)
+                marks.append(axes.stairs(values, edges, orientation="horizontal", **style))
+        reach = 1.08 * max(0.1, *(float(share.max()) for share in shares.values()))
+        axes.set(xlim=(-reach * ("male" in sexes), reach * (sexes != ["male"])), ylim=(0, edges[-1]))
+        axes.axvline(0, color=GREY, linewidth=0.8)
+        axes.xaxis.set_major_formatter(FuncFormatter(lambda share, _: compact(abs(share))))
+        label_axes(axes, "% of the population", "Age")
+        add_key(axes, keys, marks[: len(keys)])
+        return axes
+
+    labels = age_labels(now, 5)
+    return Chart(
+        title=f"The age structure of {'the country' if region is None else region}",
+        caption=f"Each five-year group's share of all people in {subject.last_year}. The top bar holds everybody aged "
+        f"{labels[-1]}." + " The outline is the baseline projection." * (len(shares) > 1),
+        table=tabulate(
+            "% of the population, by age",
+            labels,
+            {
+                f"{who(sex)}, {year}": (share.sel(sex=sex).values, ".2f")
+                for year, share in shares.items()
+                for sex in sexes[::-1]
+            },
+        ),
+        _draw=draw,
+        _simulated=subject.simulated,
+    )
