@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from ..schemas._blocks import map_blocks
-from ..schemas._dimensions import PAIR, REGION, declare, match_labels, place_labels
+from ..schemas._dimensions import PAIR, REGION, bare, declare, match_labels, place_labels
 from ..schemas._flows import off_diagonal, on_diagonal
 from ._from_rates import event_rates
 from ._table import BY_AGE, MATRICES, ahead, checked, years_at_risk
@@ -62,7 +62,7 @@ def area_under(rates: xr.DataArray) -> xr.DataArray:
     rates = rates.sortby("age")
     widths = np.diff(rates["age"].values) if rates.sizes["age"] > 1 else np.ones(1)
     widths = np.append(widths, widths[-1])[: rates.sizes["age"]]
-    return (rates * rates["age"].copy(data=widths)).sum("age").drop_attrs()
+    return bare((rates * rates["age"].copy(data=widths)).sum("age"))
 
 
 def net_reproduction(table: xr.Dataset, fertility_rate: xr.DataArray) -> xr.DataArray:

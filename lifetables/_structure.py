@@ -5,7 +5,7 @@ import xarray as xr
 
 from ..schemas import InputError
 from ..schemas._cubes import CubeSchema, cube_schema, has_dims, in_range, is_labelled
-from ..schemas._dimensions import REGION, match_labels, ratio
+from ..schemas._dimensions import REGION, bare, match_labels, ratio
 from ..schemas._errors import listing
 from ..schemas._notices import note
 
@@ -30,7 +30,7 @@ def age_structure(population: xr.DataArray, *, open_mean_age: float | None = Non
         >>> age_structure(people)["elderly_dependency"].item()
         0.25
     """
-    population = cube_schema("age").validate(population, "population").sortby("age").drop_attrs()
+    population = bare(cube_schema("age").validate(population, "population").sortby("age"))
     ages = population["age"].values
     if ages[0] != 0:
         raise InputError(f"population: its ages start at {ages[0]}, but an age structure needs them from 0.")
@@ -71,7 +71,7 @@ def regional_disparity(values: xr.DataArray, national: xr.DataArray | float | No
     """
     CubeSchema((has_dims(REGION), is_labelled), in_range(unknown=True, signed=True)).validate(values, "values")
     known = values.notnull().any("region")
-    values = values.drop_attrs().where(known, 0.0).compute()
+    values = bare(values).where(known, 0.0).compute()
     lowest, median, highest = (
         part.where(known) for part in (values.min(REGION), values.median(REGION), values.max(REGION))
     )

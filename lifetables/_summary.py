@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ..accounts._age_rates import mothers
-from ..schemas._dimensions import declare, ratio, text_labels
+from ..schemas._dimensions import bare, declare, ratio, text_labels
 from ..schemas._flows import departures, is_diagonal
 from . import _levels
 from ._columns import single_region_tables, slope_on_single
@@ -112,5 +112,7 @@ def _as_one_region(rate: xr.DataArray, exposure: xr.DataArray) -> xr.DataArray:
 def _by_indicator(measures: dict[Any, xr.DataArray]) -> xr.DataArray:
     """One cube, with NaN for a sex that an indicator is not given for."""
     sexes = text_labels(sorted({sex for cube in measures.values() for sex in cube["sex"].values}))
-    cubes = [cube.drop_attrs().reindex(sex=sexes) for cube in measures.values()]
+    cubes = [
+        bare(cube if list(cube["sex"].values) == list(sexes) else cube.reindex(sex=sexes)) for cube in measures.values()
+    ]
     return xr.concat(cubes, "indicator").assign_coords(indicator=text_labels(list(measures)))

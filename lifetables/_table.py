@@ -17,6 +17,7 @@ from ..schemas._dimensions import (
     Array,
     Matrix,
     Vector,
+    bare,
     declare,
     match_labels,
     name_cells,
@@ -156,7 +157,7 @@ def complete_table(
     if rates is None:
         states = table["origin"].rename(origin="region").assign_coords(region=table["origin"].values)
         rates = map_blocks(_own_rates, *matrices, xr.zeros_like(states, float), outputs=_RATES, core=BY_AGE)
-    table.update(rates.drop_attrs())
+    table.update(bare(rates))
     table = declare(table, method=method, person_years=person_years, age_at="start")
     for name in _RATES:
         table[name].attrs = {"concept": "movement", "age_at": "event"}

@@ -134,7 +134,9 @@ def plot_fertility(result: AnyResult) -> Chart:
     )
     if len(fertile) >= 4 and 0 < variance < (most := (mean - youngest) * (oldest - mean)):
         shapes = np.array([mean - youngest, oldest - mean]) / (oldest - youngest) * (most / variance - 1)
-        fitted = rates.sum() * np.diff(betainc(*shapes, ((edges - youngest) / (oldest - youngest)).clip(0, 1)))
+        fitted = rates.sum() * np.diff(
+            betainc(shapes[0], shapes[1], ((edges - youngest) / (oldest - youngest)).clip(0, 1))
+        )
         caption += " The line is the beta curve with the same total, mean and spread."
     return _schedule_chart(
         subject,

@@ -63,11 +63,17 @@ def text_labels(labels: object) -> NDArray[np.object_]:
 
 def declare(cube: Labelled, **kind: object) -> Labelled:
     """The cube with exactly these attributes, and its dimensions in the usual order."""
-    cube = cube.transpose(*ORDER[:1], ..., *ORDER[1:], missing_dims="ignore").copy(deep=False)
-    # drop_attrs rebuilds every index, which takes longer than most kernels.
+    cube = bare(cube.transpose(*ORDER[:1], ..., *ORDER[1:], missing_dims="ignore"))
+    cube.attrs = dict(kind)
+    return cube
+
+
+def bare(cube: Labelled) -> Labelled:
+    """The cube without attributes. ``drop_attrs`` rebuilds every index, which takes longer than most kernels."""
+    cube = cube.copy(deep=False)
     for variable in (cube.variables if isinstance(cube, xr.Dataset) else cube.coords.variables).values():
         variable.attrs = {}
-    cube.attrs = dict(kind)
+    cube.attrs = {}
     return cube
 
 

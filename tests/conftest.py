@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from pathlib import Path
@@ -10,6 +11,7 @@ from popledger.flows._cli import main
 from popledger.flows._prefect import PREFECT_DEFAULTS
 
 os.environ.update(PREFECT_DEFAULTS)
+gc.set_threshold(200_000)  # as the command does
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=30, suppress_health_check=list(HealthCheck)
 )

@@ -12,7 +12,7 @@ import xarray as xr
 
 from ...schemas import InputError, collect_notices
 from ...schemas._blocks import kept
-from ...schemas._dimensions import PAIR, REGION, Whole, declare, ratio, text_labels
+from ...schemas._dimensions import PAIR, REGION, Whole, bare, declare, ratio, text_labels
 from ...schemas._errors import listing
 from ...schemas._flows import at_origin, departures, margins, summed_to
 from ...schemas._notices import warn
@@ -131,7 +131,7 @@ def _conform(part: Part, ages: Whole, grid: Grid) -> Part:
 
 
 def _fit(tables: Sequence[Part], prior: Sequence[xr.DataArray]) -> xr.DataArray:
-    margins = [Margin(part.count.drop_attrs(), name=part.name) for part in tables]
+    margins = [Margin(bare(part.count), name=part.name) for part in tables]
     doubts = [part.uncertainty for part in tables]
     # The changes are reported table by table afterwards, so the fit's own notices would repeat them.
     with collect_notices():
