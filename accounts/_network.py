@@ -1,4 +1,4 @@
-"""Controlled rounding, as a flow in a network (after Cox and Ernst 1982).
+"""Controlled rounding, as a flow in a network.
 
 Counts that are conserved at every node can always be rounded, each up or down, so that they still are. Each is first
 rounded on its own, and maximum flows then mend the nodes, through the counts that were closest to going the other way.

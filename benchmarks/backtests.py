@@ -19,5 +19,5 @@ def scores(name, start, ends, horizons):
 
 if __name__ == "__main__":
     with collect_notices():
-        scores("new-zealand", 1996, [2001, 2006], [5, 10])
+        scores("new-zealand", 1996, [2001, 2006], [5, 10, 15])
         scores("australia-register", 2011, [2012, 2013, 2014, 2015], [1, 5, 10])

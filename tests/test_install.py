@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 from commands import popledger
+from manual import examples
 from test_layout import LAYERS, ROOT
 
 pytestmark = pytest.mark.slow
@@ -40,7 +41,7 @@ def source(tmp_path_factory):
     copy = tmp_path_factory.mktemp("source")
     for layer in LAYERS:
         shutil.copytree(ROOT / layer, copy / layer, ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("__init__.py", "__main__.py", "py.typed", "pyproject.toml", "README.md"):
+    for name in ("__init__.py", "__main__.py", "py.typed", "pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, copy)
     for command in (
         "init -q",
@@ -87,6 +88,23 @@ def test_demo_from_a_wheel_through_prefect_stays_on_loopback(wheel, tmp_path, pr
     assert done.returncode == 0 and "Traceback" not in done.stderr, done.stderr
     assert "(simulated data)" in done.stdout and (empty / "popledger-demo" / "report.html").exists()
     assert {"127.0.0.1"} <= set(log.read_text().split()) <= {"127.0.0.1", "::1", "localhost"}
+
+
+def test_tutorial_works_as_written_from_a_wheel_in_an_empty_folder(wheel, tmp_path):
+    python = install(wheel, tmp_path / "env")
+    (empty := tmp_path / "empty").mkdir()
+    settings = os.environ | {
+        "PATH": f"{python.parent}{os.pathsep}{os.environ['PATH']}",
+        "HOSTS_LOG": str(tmp_path / "log"),
+    }
+    for example in examples(ROOT / "docs" / "tutorial.md"):
+        if example.file:
+            example.write(empty)
+        else:
+            runner = ["sh", "-ec"] if example.language == "sh" else [python, "-c"]
+            subprocess.run([*runner, example.code], cwd=empty, env=settings, check=True)
+    assert "half the immigration" in (empty / "result" / "report.html").read_text(encoding="utf-8")
+    assert all((empty / name).exists() for name in ("handout/tables.xlsx", "scenarios.png", "result.earlier"))
 
 
 def test_demo_from_a_git_url_opens_no_socket_when_direct(source, tmp_path):

@@ -108,6 +108,7 @@ def test_unreadable_cube_is_a_fault(result, command):
     assert "could not be checked in full" in faults(command, result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["moves", "census"])
 def test_sparse_parquet_result_is_checked_and_compared_in_pieces(kind, tmp_path, command, monkeypatch):
     study = write_study(tmp_path, kind)

@@ -39,6 +39,7 @@ def test_init_check_and_run(tmp_path, command):
     assert command("init", study.parent)[0] == 2
 
 
+@pytest.mark.slow
 def test_simulate_writes_studies_that_run(tmp_path, command):
     assert command("simulate", tmp_path / "country", "--regions", 12, "--people", 40_000, "--flawed")[0] == 0
     for study in ("study.toml", "study-movement.toml"):

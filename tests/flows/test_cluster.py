@@ -1,6 +1,8 @@
 """A sparse study gives the same result wherever its tasks run. Every process here is started and ended by the test."""
 
 import json
+import shlex
+import socket
 import subprocess
 import sys
 import time
@@ -9,6 +11,8 @@ from contextlib import contextmanager
 import pandas as pd
 import pytest
 from commands import popledger
+from distributed import Client
+from manual import documented
 from sparse_study import write_study
 
 from popledger.flows import run_study
@@ -44,7 +48,7 @@ def dask(*arguments):
         try:
             yield process
         finally:
-            process.kill()
+            process.terminate()  # unlike a kill, that takes a worker's own processes along
 
 
 def test_local_cluster_agrees_with_no_cluster(study, alone, tmp_path):
@@ -55,8 +59,6 @@ def test_local_cluster_agrees_with_no_cluster(study, alone, tmp_path):
 
 
 def test_separate_scheduler_agrees_though_a_worker_is_killed(study, alone, tmp_path):
-    from distributed import Client
-
     file = tmp_path / "scheduler.json"
     worker = ("worker", "--scheduler-file", file, "--nthreads", 1, "--no-nanny")
     with (
@@ -80,9 +82,20 @@ def test_separate_scheduler_agrees_though_a_worker_is_killed(study, alone, tmp_p
     assert_same_tables(tmp_path / "result", alone)
 
 
-def test_unreachable_scheduler_is_a_clear_error(study, tmp_path, command):
-    import socket
+def test_documented_cluster_agrees(study, alone, tmp_path, prefect_home):
+    """On loopback and a free port, with two workers."""
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        own = {"10.0.0.1": "127.0.0.1", "8786": str(free.getsockname()[1]), "--nworkers 8": "--nworkers 2"}
+    own |= {"/mnt/scratch": "scratch", "study.toml": shlex.quote(str(study))}
+    scheduler, worker, run = documented("large-studies.md", ("dask ", "popledger run "), own)
+    with dask(*scheduler[1:]), dask(*worker[1:]), Client(worker[2], timeout=120, set_as_default=False):
+        done = popledger(*run[1:], cwd=tmp_path, PREFECT_HOME=str(prefect_home))
+    assert done.returncode == 0, done.stderr
+    assert_same_tables(tmp_path / "result", alone)
 
+
+def test_unreachable_scheduler_is_a_clear_error(study, tmp_path, command):
     with socket.socket() as taken:
         taken.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{taken.getsockname()[1]}"

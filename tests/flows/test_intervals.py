@@ -103,6 +103,7 @@ def test_cluster_draws_the_same_replicates_and_another_seed_others(sparse, tmp_p
     )
 
 
+@pytest.mark.slow
 def test_single_year_with_partial_tables_has_intervals(tiny, tmp_path):
     tiny.use_moves()
     tiny.write("totals", table(lambda row: 240, year=[2010]))

@@ -53,6 +53,7 @@ def result(tiny, tmp_path):
     return run_study(tiny.path, tmp_path / "result", direct=True)
 
 
+@pytest.mark.slow
 def test_two_runs_in_different_folders_give_the_same_bytes(tiny, result, tmp_path):
     command = [
         sys.executable,
@@ -84,6 +85,7 @@ def test_only_what_changed_is_redone_and_the_result_is_that_of_a_fresh_run(tiny,
     assert "harmonise" in run(tiny.path, result).redone
 
 
+@pytest.mark.slow
 def test_failed_run_resumes_and_a_damaged_result_is_written_again(tiny, tmp_path, monkeypatch):
     out = tmp_path / "result"
     with monkeypatch.context() as patch, pytest.raises(MemoryError):
@@ -97,6 +99,7 @@ def test_failed_run_resumes_and_a_damaged_result_is_written_again(tiny, tmp_path
     assert [path.read_text() for path in tmp_path.glob("result.earlier/*/tables/flows.csv")] == ["edited"]
 
 
+@pytest.mark.slow
 def test_corrupt_entries_and_chunks_are_only_misses(tmp_path):
     path, out, state = write_study(tmp_path, "moves"), tmp_path / "result", tmp_path / ".result.popledger"
     path.write_text("sparse = true\n" + path.read_text())
@@ -111,6 +114,7 @@ def test_corrupt_entries_and_chunks_are_only_misses(tmp_path):
         assert "reconcile the accounts" in run(path, out).redone and tables(out) == whole
 
 
+@pytest.mark.slow
 def test_cache_and_earlier_results_keep_to_their_bounds(tiny, result, tmp_path):
     append(tiny.path, "[results]\nkeep = 2\ncache_gb = 0.0001\n")
     (result / "notes.txt").write_text("mine")
@@ -123,6 +127,7 @@ def test_cache_and_earlier_results_keep_to_their_bounds(tiny, result, tmp_path):
     assert (result / "notes.txt").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_input_that_changes_while_it_is_read_is_read_again(tiny, tmp_path, monkeypatch):
     deaths, read_sources = tiny.folder / "deaths.csv", _pipeline.read_sources
     whole = deaths.read_text()
@@ -173,6 +178,7 @@ def test_revision_gate_fails_where_there_is_nothing_to_compare(tiny, result, com
     assert status == 2 and 'only one of them has "Northeast"' in error
 
 
+@pytest.mark.slow
 def test_failed_run_deletes_no_earlier_result_and_no_file_of_the_user_is_lost(tiny, result, tmp_path):
     (result / "notes.txt").write_text("first")
     (result / "cubes.zarr" / "mine.txt").write_text("mine")

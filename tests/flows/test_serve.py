@@ -13,6 +13,7 @@ from pathlib import Path
 import httpx
 import psutil
 import pytest
+from manual import documented
 from tiny_study import TinyStudy
 
 from popledger.data import open_result
@@ -131,13 +132,9 @@ def test_work_pool_runs_the_documented_deployment(idle, tiny, tmp_path):
     text = (Path(__file__).parents[2] / "docs" / "prefect.yaml").read_text()
     text = text.replace("/srv/demography/study.toml", str(tiny.path)).replace("/srv/demography", str(tmp_path))
     (tmp_path / "prefect.yaml").write_text(text)
-    for line in (
-        "work-pool create demography --type process",
-        "deploy --all",
-        "deployment run popledger/national",
-        "worker start --pool demography --run-once",
-    ):
-        python(idle[1], tmp_path, "-m", "prefect", "--no-prompt", *line.split())
+    create, deploy, work = (line[1:] for line in documented("scheduling.md", "prefect "))
+    for arguments in (create, deploy, ["deployment", "run", "popledger/national"], [*work, "--run-once"]):
+        python(idle[1], tmp_path, "-m", "prefect", "--no-prompt", *arguments)
     assert read_manifest(tmp_path / "result")
 
 
@@ -174,6 +171,23 @@ def test_configured_server_is_used_freed_of_a_dead_run_and_left_running(idle, ti
         process.terminate()
         assert process.wait(60) == 0
     assert deployment()["schedules"][0]["schedule"]["cron"] == "0 7 29 2 *"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("line", documented("scheduling.md", "popledger serve "), ids=["cron", "every"])
+def test_documented_schedule_is_registered(idle, tiny, line):
+    assert line[:5] == ["popledger", "serve", "study.toml", "--out", "result"]
+    with serving(tiny, tiny.folder, *line[5:], PREFECT_API_URL=f"{idle[1]}/api"):
+        schedules = [own["schedule"] for found in ask(idle[1], "deployments") for own in found["schedules"]]
+    assert any(line[6] == own.get("cron", f"{own.get('interval', 0):.0f}") for own in schedules)
+
+
+@pytest.mark.slow
+def test_documented_cron_line_runs(tiny):
+    (line,) = documented("scheduling.md", "0 6 ")
+    (tiny.folder / ".venv").symlink_to(sys.prefix)
+    subprocess.run(" ".join(line[5:]).replace("/srv/demography", "."), shell=True, cwd=tiny.folder, check=True)
+    assert read_manifest(tiny.folder / "result") and "Population" in (tiny.folder / "run.log").read_text()
 
 
 @pytest.mark.slow

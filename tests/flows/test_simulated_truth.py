@@ -6,6 +6,8 @@ from systems import wape
 
 from popledger.flows import run_study
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(
     scope="module", params=[("transition", "study.toml"), ("movement", "study-movement.toml")], ids=lambda case: case[0]

@@ -53,6 +53,7 @@ def assert_same(first, second, tolerance):
     ("kind", "smooth", "tolerance"),
     [("moves", False, 1e-7), ("margins", True, 1e-4), ("census", False, 1e-7), ("census", True, 1e-7)],
 )
+@pytest.mark.slow
 def test_sparse_and_dense_studies_agree(tmp_path, kind, smooth, tolerance):
     path, keys = write_study(tmp_path, kind), f"smooth_rates = {str(smooth).lower()}\nsparse = "
     dense, sparse = tables_of(path, keys + "false"), tables_of(path, keys + "true")
@@ -103,6 +104,7 @@ def test_unknown_ends_and_suppressed_cells_lose_nobody(tmp_path):
     assert np.isfinite(reconcile(observed).balance.end).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("unknown", "known"), [("origin", "destination"), ("destination", "origin")])
 def test_region_whose_migrants_never_state_the_other_end_keeps_them(tmp_path, unknown, known):
     path, moves = write_study(tmp_path, "moves"), pd.read_csv(tmp_path / "moves.csv")
