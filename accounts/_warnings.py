@@ -23,6 +23,8 @@ _LIMITS = {
 }
 """The change to a region's total in one period that is large enough for a warning."""
 
+_WORDS = {"start": "the start stock", "end": "the end stock"}
+
 
 def warn_of_large_changes(accounts: Accounts) -> None:
     balance = accounts.balance
@@ -40,8 +42,8 @@ def warn_of_large_changes(accounts: Accounts) -> None:
         large = abs(after[name] - before[name]) > (limit * before[name]).clip(min=_FEW)
         if large.any():
             warn(
-                f"Reconciliation changed {name} by over {limit:.0%} at {name_cells(large)}. "
-                "The tables disagree there by more than such a count usually errs."
+                f"Reconciliation changed {_WORDS.get(name, name.replace('_', '-'))} by over {limit:.0%} at "
+                f"{name_cells(large)}. The tables disagree there by more than such a count usually errs."
             )
 
 

@@ -50,7 +50,7 @@ def plot_gaps(result: AnyResult) -> Chart:
         table=tabulate(
             "Gap, % of the end stock",
             regions,
-            {label: (column, "+z.1f") for label, column in zip(age_labels(accounts.balance, 5), share.T, strict=True)},
+            {label: (column, "+z.1f") for label, column in zip(age_labels(accounts.balance), share.T, strict=True)},
         ),
         _draw=draw,
         _simulated=subject.simulated,
@@ -60,12 +60,12 @@ def plot_gaps(result: AnyResult) -> Chart:
 def plot_accounts(result: AnyResult, *, year: int | None = None) -> Chart:
     """The accounts of the period that starts in ``year`` (by default the last), over all sexes and ages.
 
-    Of more than seven regions, all but the six largest are taken together.
+    Of more than eight regions, all but the six largest are taken together.
     """
     subject = subject_of(result)
     accounts, year = subject.with_accounts(), subject.period(year)
     balance = accounts.balance.sel(year=year, drop=True).sum(["sex", "age"]).to_dataframe()
-    kept = balance.index if len(balance) <= _MATRIX_REGIONS + 1 else balance["end"].nlargest(_MATRIX_REGIONS).index
+    kept = balance.index if len(balance) <= _MATRIX_REGIONS + 2 else balance["end"].nlargest(_MATRIX_REGIONS).index
     names = [*kept, *[f"The other {len(balance) - len(kept):,} regions"] * (len(kept) < len(balance))]
     size = len(names)
     group = pd.Series(range(len(kept)), kept).reindex([*balance.index, ABROAD], fill_value=len(kept))

@@ -17,6 +17,7 @@ from ..schemas._dimensions import Vector, divide
 from ..schemas._errors import listing
 from ._chart import GREY, SEXES, Chart, add_key, canvas, compact, key_height, label_axes, logarithmic, tabulate
 from ._subject import AnyResult, NoChartError, Subject, subject_of
+from ._templates import estimates_in_words
 
 _ADULT, _OLDEST_FITTED = 40, 85
 
@@ -33,9 +34,9 @@ def in_five_years(cube: xr.DataArray) -> xr.DataArray:
     return sum_ages(cube, np.unique(cube["age"].values // 5 * 5))
 
 
-def age_labels(cube: xr.DataArray | xr.Dataset, width: int) -> list[str]:
-    *closed, last = np.unique(cube["age"].values // width * width)
-    return [*(f"{age}–{age + width - 1}" if width > 1 else str(age) for age in closed), f"{last}+"]
+def age_labels(cube: xr.DataArray | xr.Dataset) -> list[str]:
+    *closed, last = np.unique(cube["age"].values // 5 * 5)
+    return [*(f"{age}–{age + 4}" for age in closed), f"{last}+"]
 
 
 def who(sex: str) -> str:
@@ -44,18 +45,22 @@ def who(sex: str) -> str:
 
 def _schedule_chart(
     subject: Subject,
+    component: str,
     title: str,
     caption: str,
-    unit: str,
     schedules: Mapping[str, _Schedule],
     shown: slice = slice(None),
 ) -> Chart:
     """Rates of death are drawn on a logarithmic scale."""
+    unit = subject.counted.capitalize() if component == "migration" else component.capitalize()
+    if estimates := subject.estimated(component, subject.rate_periods):
+        caption += f" Not published, and so estimated: {estimates_in_words(estimates)}."
+    points = "assumed" if "age" in estimates else "observed"
     middles = (subject.exposure["age"].values + subject.step / 2)[shown]
     series = {
         f"{name}, {kind}": (schedule.sex, kind, rates[shown])
         for name, schedule in schedules.items()
-        for kind, rates in (("observed", schedule.observed), ("fitted", schedule.fitted))
+        for kind, rates in ((points, schedule.observed), ("fitted", schedule.fitted))
         if np.isfinite(rates[shown]).any()
     }
 
@@ -64,7 +69,7 @@ def _schedule_chart(
         for sex, kind, rates in series.values():
             colour, mark = SEXES[sex]
             rates = np.where(rates > 0, rates, np.nan) if is_logarithmic else rates
-            style = mark if kind == "observed" else "--" if sex == "male" else "-"
+            style = mark if kind == points else "--" if sex == "male" else "-"
             lines += axes.plot(middles, rates, style, color=colour, linewidth=1.3, ms=4.5 if subject.step > 1 else 2.8)
         if is_logarithmic:
             logarithmic(axes, "y")
@@ -74,14 +79,18 @@ def _schedule_chart(
         add_key(axes, list(series), lines)
         return axes
 
+    def in_groups(sex: str, rates: Vector) -> Vector:
+        people = subject.exposure.sel(sex=sex, drop=True)[shown]
+        events = in_five_years(people * np.where(people > 0, rates, 0.0))
+        return divide(events.values, in_five_years(people).values, np.nan)
+
+    first = int(subject.exposure["age"].values[shown][0]) // 5
+    columns = {name: (in_groups(sex, rates), ",.2f") for name, (sex, _, rates) in series.items()}
+    groups = age_labels(subject.exposure)[first : int(subject.exposure["age"].values[shown][-1]) // 5 + 1]
     return Chart(
         title=f"{title}, {subject.span(subject.rate_periods)}",
-        caption=caption,
-        table=tabulate(
-            f"{unit} per 1,000 a year, by age",
-            age_labels(subject.exposure, subject.step)[shown],
-            {name: (rates, ",.2f") for name, (_, _, rates) in series.items()},
-        ),
+        caption=caption + " The table is in five-year groups." * (subject.step < 5),
+        table=tabulate(f"{unit} per 1,000 a year, by age", groups, columns),
         _draw=draw,
         _simulated=subject.simulated,
     )
@@ -109,9 +118,7 @@ def plot_mortality(result: AnyResult) -> Chart:
     if doubling:
         times = " and ".join(doubling)
         caption += f" The lines are Gompertz's law, by which the rate from age {_ADULT} doubles every {times}."
-    return _schedule_chart(
-        subject, "Death rates by age", caption + subject.estimated("deaths", subject.rate_periods), "Deaths", schedules
-    )
+    return _schedule_chart(subject, "deaths", "Death rates by age", caption, schedules)
 
 
 def plot_fertility(result: AnyResult) -> Chart:
@@ -123,6 +130,7 @@ def plot_fertility(result: AnyResult) -> Chart:
     if not rates.any():
         raise NoChartError("The result has no births.")
     fertile = np.flatnonzero(rates > 1e-4 * rates.max())
+    group = 5 // step
     middles, edges = ages + step / 2, np.append(ages, ages[-1] + step)
     mean = np.average(middles, weights=rates)
     # Sheppard's correction takes the groups' own width out of the variance.
@@ -140,11 +148,11 @@ def plot_fertility(result: AnyResult) -> Chart:
         caption += " The line is the beta curve with the same total, mean and spread."
     return _schedule_chart(
         subject,
+        "births",
         "Birth rates by the mother's age",
-        caption + subject.estimated("births", subject.rate_periods),
-        "Births",
+        caption,
         {who(sex): _Schedule(sex, rates, fitted)},
-        slice(fertile[0], fertile[-1] + 1),
+        slice(fertile[0] // group * group, (fertile[-1] // group + 1) * group),
     )
 
 
@@ -167,8 +175,7 @@ def plot_migration(result: AnyResult) -> Chart:
     caption = f"{unit.capitalize()} between regions over the country's person-years, by age at the move."
     if shapes:
         caption += f" The lines are Rogers-Castro schedules: {listing(shapes)}."
-    caption += subject.estimated("migration", subject.rate_periods)
-    return _schedule_chart(subject, "Migration rates by age", caption, unit.capitalize(), schedules)
+    return _schedule_chart(subject, "migration", "Migration rates by age", caption, schedules)
 
 
 def _rogers_castro(counts: xr.DataArray, people: xr.DataArray) -> tuple[Vector, str]:
@@ -222,7 +229,7 @@ def plot_pyramid(result: AnyResult, *, region: str | None = None) -> Chart:
         add_key(axes, keys, marks[: len(keys)])
         return axes
 
-    labels = age_labels(now, 5)
+    labels = age_labels(now)
     return Chart(
         title=f"The age structure of {'the country' if region is None else region}",
         caption=f"Each five-year group's share of all people in {subject.last_year}. The top bar holds everybody aged "

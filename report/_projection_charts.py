@@ -127,7 +127,7 @@ def plot_growth(result: AnyResult) -> Chart:
 def plot_backtest(result: AnyResult) -> Chart:
     """How far projections from each period missed the stocks that came later, beside Hamilton-Perry's."""
     subject = subject_of(result)
-    rows = subject.table("backtest", "A back-test needs a stock that is later than the end of some period.")
+    rows = subject.table("backtest", "A back-test needs a period with both of its stocks, and a later stock.")
     errors = 100 * rows.groupby(["horizon", "level", "method"])["wape"].mean().unstack(["level", "method"])
     series = {
         f"{name}, {detail}": (errors[level, method], colour, mark + line)

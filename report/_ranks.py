@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.ticker import MaxNLocator, NullLocator
 
-from ._chart import GREY, SKY, WIDTH, Columns, canvas, key_height, length, short, tabulate
+from ._chart import GREY, WIDTH, Columns, canvas, key_height, length, short, tabulate
 
 MOST_REGIONS = 20
 _EACH_END, _ROW, _HISTOGRAM = 8, 0.21, 1.55
@@ -71,7 +71,7 @@ class Ranks:
         values = self.score.dropna().to_numpy()
         middle = float(np.mean(values)) if values.size else 0.0
         spread = None if values.size and np.ptp(values) > 1e-9 * (1 + abs(middle)) else (middle - 1, middle + 1)
-        axes.stairs(*np.histogram(values, 30, spread), fill=True, color=SKY)
+        axes.stairs(*np.histogram(values, 30, spread), fill=True, color="#a6a6a6")
         for axis, count in ((axes.xaxis, 5), (axes.yaxis, 2)):
             axis.set_major_locator(MaxNLocator(count, steps=[1, 2, 5, 10], integer=axis is axes.yaxis))
             axis.set_minor_locator(NullLocator())

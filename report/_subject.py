@@ -138,13 +138,12 @@ class Subject:
     def counted(self) -> str:
         return "migrants" if self.study["accounts"] == "transition" else "moves"
 
-    def estimated(self, component: str, periods: Sequence[int]) -> str:
-        """A sentence for a caption, if some of a component's detail was not published."""
+    def estimated(self, component: str, periods: Sequence[int]) -> list[str]:
+        """What of a component's detail was not published."""
         if (rows := self.optional("provenance")) is None:
-            return ""
+            return []
         rows = rows[(rows["component"] == component) & rows["year"].isin(periods)]
-        whats = dict.fromkeys(what for text in rows["estimated"] for what in text.split("; ") if what)
-        return f" Estimated, and not published: {'; '.join(whats)}." if whats else ""
+        return list(dict.fromkeys(what for text in rows["estimated"] for what in text.split("; ") if what))
 
 
 AnyResult: TypeAlias = Result | str | PathLike[str] | Subject

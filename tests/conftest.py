@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 from popledger.data import write_simulated_country
 from popledger.flows._cli import main
@@ -12,6 +13,7 @@ from popledger.flows._prefect import PREFECT_DEFAULTS
 
 os.environ.update(PREFECT_DEFAULTS)
 gc.set_threshold(200_000)  # as the command does
+threadpool_limits(1)  # the tests run side by side
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=30, suppress_health_check=list(HealthCheck)
 )

@@ -106,6 +106,7 @@ def test_accounts_close_with_nothing_negative(seed, concept, sparse, stock_uncer
         assert_allclose(rows, accounts.balance.start + accounts.balance.births, atol=1e-6)
 
 
+@pytest.mark.slow
 @given(SEEDS, CONCEPTS)
 def test_order_of_labels_and_dimensions_does_not_matter(seed, concept):
     observed = random_system(seed, concept, periods=1)

@@ -70,6 +70,7 @@ def test_accounts_give_the_stored_life_table_and_projection(folder, archive):
     assert_allclose(found.transpose(*stocks.columns[:-1]).values.ravel(), stocks["count"])
 
 
+@pytest.mark.slow
 def test_awkward_labels_stay_text_in_the_tables_of_every_analysis(tiny, tmp_path, command):
     for name in ("population", "births", "deaths", "migration"):
         tiny.write(name, tiny.table(name).replace({"Northeast": "01", "South": "NA"}))

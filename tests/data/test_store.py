@@ -52,6 +52,7 @@ def test_result_has_its_tables_cubes_and_checksums(result):
     assert_allclose(matrix.groupby(["year", "sex", "age", "destination"])["count"].sum(), balance["end"])
 
 
+@pytest.mark.slow
 def test_second_run_replaces_the_result_and_keeps_the_users_files(tiny, result):
     (result / "tables" / "mine.txt").write_text("notes")
     tiny.use_moves()
@@ -61,6 +62,7 @@ def test_second_run_replaces_the_result_and_keeps_the_users_files(tiny, result):
     assert {path.name for path in result.parent.iterdir()} == {"result", "study", ".result.popledger", "result.earlier"}
 
 
+@pytest.mark.slow
 def test_failure_while_writing_leaves_the_earlier_result(tiny, result, monkeypatch):
     def full_disk(*_):
         raise OSError("No space left on device")
@@ -91,6 +93,7 @@ def test_very_long_table_is_parquet(tiny, tmp_path, monkeypatch):
     assert (tables / "balance.csv").exists() and not (tables / "projection.csv").exists()
 
 
+@pytest.mark.slow
 def test_edited_inputs_in_a_result_are_not_replaced(tiny, tmp_path):
     def run():
         _run.run(

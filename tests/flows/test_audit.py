@@ -127,6 +127,7 @@ def test_sparse_parquet_result_is_checked_and_compared_in_pieces(kind, tmp_path,
     assert "flows: 4 figures revised" in command("diff", old, new)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("single_year", [False, True])
 def test_strata_must_sum_to_their_totals(single_year, tmp_path, command):
     tiny = TinyStudy(tmp_path / "study")

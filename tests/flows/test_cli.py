@@ -18,6 +18,7 @@ MISTAKES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mistake", "message"), MISTAKES.values(), ids=MISTAKES)
 def test_mistake_exits_2_and_leaves_the_earlier_result(tiny, tmp_path, command, mistake, message):
     result = run_study(tiny.path, tmp_path / "result", direct=True)

@@ -69,6 +69,7 @@ def test_two_runs_in_different_folders_give_the_same_bytes(tiny, result, tmp_pat
     assert open_result(tmp_path / "other").manifest["outputs"] == open_result(result).manifest["outputs"]
 
 
+@pytest.mark.slow
 def test_only_what_changed_is_redone_and_the_result_is_that_of_a_fresh_run(tiny, result, tmp_path, monkeypatch):
     before = contents(result)
     (tiny.folder / "deaths.csv").touch()
@@ -150,6 +151,7 @@ def test_input_that_changes_while_it_is_read_is_read_again(tiny, tmp_path, monke
     assert watcher.stages == ["read the tables"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("gate", "keys", "place"),
     [
@@ -170,6 +172,7 @@ def test_failed_gate_exits_2_and_publishes_nothing(tiny, result, command, gate, 
     assert (command("run", tiny.path, "--out", result, "--direct", "--accept-revision")[0] == 0) == (gate == "revision")
 
 
+@pytest.mark.slow
 def test_revision_gate_fails_where_there_is_nothing_to_compare(tiny, result, command):
     append(tiny.path, "[gates]\nrevision = 0.5\n")
     for table in tiny.folder.glob("*.csv"):

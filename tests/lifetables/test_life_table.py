@@ -66,6 +66,7 @@ def test_equal_mortality_gives_the_ordinary_table_whatever_the_migration(seed, m
     assert_allclose(several.expectancy.sum("destination"), np.tile(alone, 3))
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6), st.sampled_from(["movement", "transition"]))
 def test_table_from_sparse_accounts_is_in_range(seed, concept):
     observed = random_system(seed, concept, sparse=True, periods=1)

@@ -199,6 +199,7 @@ def test_extreme_and_zero_rates_give_results_in_range(seed, options):
     assert (table.years_lived.sum("destination")[:-1] <= np.array([1, 4, 5, 10, 5])[:, None] + 1e-9).all()
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6), st.sampled_from(["spline", "exponential", "cubic"]))
 def test_every_safe_method_is_in_range_on_empty_cohorts(seed, method):
     observed = random_system(seed, "transition", sparse=True, periods=1)

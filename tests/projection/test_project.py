@@ -22,6 +22,7 @@ def replay(accounts):
     return end, accounts.population.sel(year=last)
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(SEEDS, CONCEPTS)
 def test_base_rates_return_the_end_stock(seed, concept):
@@ -38,6 +39,7 @@ def test_base_rates_return_the_end_stock_under_heavy_moves_and_near_extinction(l
     assert_allclose(built.sel(age=5), [[left, 49_100]], rtol=1e-9)
 
 
+@pytest.mark.slow
 @given(SEEDS, CONCEPTS)
 def test_projection_of_tiny_regions_is_finite_and_never_negative(seed, concept):
     accounts = reconcile(random_system(seed, concept, sparse=True, periods=1))
