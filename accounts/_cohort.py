@@ -40,13 +40,15 @@ def account_for_cohort(
 ) -> tuple[Array, ...]:
     """The ``OUTPUTS`` of one cohort. A NaN ``end`` asks for the forecast form, a NaN ``start`` the backcast.
 
-    ``shortfall`` is how many more people a region loses than it has. Any such accounts must be refused. Unless
-    ``gap`` is NaN, the end stock is first moved so that the observations miss it by that much.
+    ``shortfall`` is how many more people a region loses than it has. Any such accounts must be refused.
+    ``gap`` is NaN except in a replicate. Its end stock is moved so that the observations miss it by that much, and a
+    stock that is built may fall below zero by any number.
     """
     observed = Components(start, deaths, migration, immigration, emigration, end)
     if transitions:
         observed = gross_up_census(observed, census_immigrants)
-    if not np.isnan(gap).any():
+    is_replicate = not np.isnan(gap).any()
+    if is_replicate and not np.isnan(start + end).any():
         observed = observed._replace(end=np.maximum(start + observed.growth() + gap, 0.0))
 
     if np.isnan(end).any():
@@ -62,7 +64,7 @@ def account_for_cohort(
         lowest = np.minimum(lowest, cohort.non_leavers())
     cohort = cohort._replace(start=np.maximum(cohort.start, 0.0), end=np.maximum(cohort.end, 0.0))
     shortfall = unmet = np.where(lowest < -1e-9, -lowest, 0.0)
-    if 0 < shortfall.max() < TOLERATED:
+    if 0 < shortfall.max() < (np.inf if is_replicate else TOLERATED):
         fixed = uncertainty.model_copy(update={"population": 0.0})
         cohort, unmet = balance_cohort(cohort, 0.0, fixed, transitions=transitions)
     return (*_outputs(cohort, observed, unmet), shortfall)

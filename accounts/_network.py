@@ -67,7 +67,10 @@ class Network:
         part = np.where(counts - low > _WHOLE, counts - low, 0.0)
         wish = part.copy()
         for key, edges in dict(self._keys).items():
-            wish[edges] += self.owed.get(key, 0.0)
+            if key not in self.owed:
+                # From equal starts, all thin streams would be empty at the youngest ages, and then fill at once.
+                self.owed[key] = np.random.default_rng(len(self.owed)).uniform(-0.5, 0.5, len(wish[edges]))
+            wish[edges] += self.owed[key]
         free, position = np.flatnonzero(part), np.cumsum(part > 0) - 1
         pairs = np.concatenate([np.zeros((0, 2), int), *(np.c_[first, second] for first, second in self._pairs)])
         pairs = position[pairs[(part[pairs] > 0).all(axis=1)]]
@@ -79,7 +82,7 @@ class Network:
         up, honoured = choice.made()
         low[free] += up
         for key, edges in self._keys:
-            self.owed[key] = self.owed.get(key, 0.0) + counts[edges] - low[edges]
+            self.owed[key] += counts[edges] - low[edges]
         return low + 0.0, honoured
 
 

@@ -1,7 +1,5 @@
 """From observations to accounts that balance, period by period."""
 
-from dataclasses import replace
-
 import numpy as np
 import xarray as xr
 
@@ -29,24 +27,30 @@ def reconcile(observed: Observed, uncertainty: Uncertainty | None = None) -> Acc
     Raises:
         InputError: If a cohort would lose more people than it has, and nothing may change to prevent it.
     """
-    return _reconciled(observed, uncertainty or Uncertainty(), np.nan)
+    accounts = _reconciled(observed, uncertainty or Uncertainty(), np.nan)
+    stocks_schema(accounts.balance).verify(accounts.population, "the stocks")
+    warn_of_large_changes(accounts)
+    return accounts
 
 
-def reconcile_replicate(
-    observed: Observed, uncertainty: Uncertainty, stocks: xr.DataArray, gaps: xr.DataArray
-) -> Accounts:
-    """The accounts of redrawn events, given the ``stocks`` and the raw ``gaps`` of the real ones.
+def reconcile_replicate(observed: Observed, uncertainty: Uncertainty, gaps: xr.DataArray) -> Accounts:
+    """The accounts of redrawn events, given the raw ``gaps`` of the real ones.
 
     Had the events been others, so would the later stocks. These move with them, or reconciliation would take the
-    difference for an error, and undo it.
+    difference for an error, and undo it. So the newborn of a backcast end a little off the stock that follows.
     """
-    return _reconciled(replace(observed, population=observed.population.fillna(stocks)), uncertainty, gaps)
+    return _reconciled(observed, uncertainty, gaps)
 
 
 def raw_gaps_of(accounts: Accounts) -> xr.DataArray:
-    """What reconciliation had to mend in each cohort, from the stock at which the period before had ended."""
-    before, is_first = accounts.observed, accounts.balance["year"] == accounts.balance["year"].values[0]
-    return closure_gap(before.assign(start=before["start"].where(is_first, accounts.balance["start"]))).fillna(0.0)
+    """What reconciliation had to mend in each cohort, between the stocks that the periods beside it had left."""
+    before, after = accounts.observed, accounts.balance
+    has_start = before["start"].notnull().all(("sex", "age", "region"))
+    stocks = {
+        "start": before["start"].where(~has_start.shift(year=1, fill_value=False), after["start"]),
+        "end": before["end"].where(has_start, after["end"]),
+    }
+    return closure_gap(before.assign(stocks)).fillna(0.0)
 
 
 def _reconciled(observed: Observed, uncertainty: Uncertainty, gaps: xr.DataArray | float) -> Accounts:
@@ -66,8 +70,6 @@ def _reconciled(observed: Observed, uncertainty: Uncertainty, gaps: xr.DataArray
     kind = {"concept": observed.concept, "interval": observed.step, "age_at": "end"}
     balance = declare(balance.assign(unexplained=closure_gap(balance))[list(SIGNS)], **kind).compute()
     BALANCE.verify(balance, "the balance")
-
-    stocks_schema(balance).verify(population, "the stocks")
 
     before = cohorts[["start", "births", "deaths", "end"]].assign(
         {name: built[f"observed_{name}"] for name in ("in_migration", "out_migration", "immigration", "emigration")}
@@ -91,7 +93,7 @@ def _reconciled(observed: Observed, uncertainty: Uncertainty, gaps: xr.DataArray
         events["moves"] = _regroup_by_age(observed.migration, ratio(flows, cohorts["migration"]))
         events = kept(events) if STREAM in events.dims else events
 
-    accounts = Accounts(
+    return Accounts(
         concept=observed.concept,
         step=observed.step,
         population=declare(population),
@@ -101,8 +103,6 @@ def _reconciled(observed: Observed, uncertainty: Uncertainty, gaps: xr.DataArray
         matrix=matrix,
         events=declare(events, concept="movement", interval=observed.step, age_at="event"),
     )
-    warn_of_large_changes(accounts)
-    return accounts
 
 
 def _observed_cohorts(observed: Observed) -> xr.Dataset:

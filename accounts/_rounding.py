@@ -19,7 +19,7 @@ def round_accounts(accounts: Accounts) -> Accounts:
     """The accounts in whole people. Every identity holds exactly, and every cell is rounded up or down.
 
     That is true of the stocks, the balance, the flows and the Rees-Wilson matrix, so a whole number stays as it is.
-    What rounding takes from one cohort is paid back in the next, so that a thin stream keeps its sum over ages.
+    What rounding takes from one cohort is paid back in the next, so that a thin stream keeps its sum, within one or so.
     ``observed`` and ``events`` are not rounded. The flows are held in memory.
     """
     if not isinstance(accounts, Accounts):
@@ -33,9 +33,10 @@ def round_accounts(accounts: Accounts) -> Accounts:
     ends = np.divmod(np.arange(size**2) if streams is None else streams.codes, size)
 
     whole, honoured = {name: np.zeros(cube.shape) for name, cube in cubes.items()}, True
+    owed: dict[Hashable, Vector] = {}
     for index in np.ndindex(cubes["stocks"].shape[: len(outer)]):
         counts = {name: cube[index].values for name, cube in cubes.items()}
-        honoured &= _People(counts, {name: cube[index] for name, cube in whole.items()}, *ends).round()
+        honoured &= _People(counts, {name: cube[index] for name, cube in whole.items()}, *ends, Network(owed)).round()
 
     found = {name: declare(cube.copy(data=whole[name]), **cube.attrs) for name, cube in cubes.items()}
     balance = declare(xr.Dataset({name: found[name] for name in SIGNS}), **accounts.balance.attrs)
@@ -59,7 +60,7 @@ class _People:
     whole: dict[str, Array]
     origins: Whole
     destinations: Whole
-    _network: Network = field(default_factory=lambda: Network({}))
+    _network: Network
     _targets: list[tuple[Vector, slice]] = field(default_factory=list)
 
     def round(self) -> bool:

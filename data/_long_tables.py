@@ -122,8 +122,10 @@ def _write_parquet(pieces: Iterable[pd.DataFrame], path: Path) -> Path:
 def _as_arrow(piece: pd.DataFrame) -> Any:
     def column(cells: "pd.Series[Any]") -> Any:
         if isinstance(cells.dtype, pd.CategoricalDtype):
-            labels = pa.array(cells.cat.categories.tolist(), pa.string())
-            return pa.DictionaryArray.from_arrays(cells.cat.codes.to_numpy(np.int32), labels, safe=False)
+            codes, labels = cells.cat.codes.to_numpy(np.int32), pa.array(cells.cat.categories.tolist(), pa.string())
+            return pa.DictionaryArray.from_arrays(
+                codes, labels, mask=codes < 0 if codes.min(initial=0) < 0 else None, safe=False
+            )
         # Looking for NaN, to store it as null, takes a fifth as long as writing. A sum finds it sooner.
         is_whole = cells.dtype.kind in "if" and not np.isnan(cells.to_numpy().sum())
         return pa.array(cells.to_numpy() if is_whole else cells)

@@ -337,7 +337,7 @@ def lifetable(
 
 
 def _suggest_run(what: str, study: Path) -> None:
-    print(f"Wrote {what} to {study.parent}. Next:\n  popledger run {shlex.quote(str(study))} --out result")
+    print(f"Wrote {what} to {study.parent}. Next:\n  popledger run {shlex.quote(str(study))} --out result --direct")
 
 
 def main() -> None:

@@ -13,7 +13,7 @@ from dask.delayed import delayed
 from ..accounts._reconcile import raw_gaps_of, reconcile_replicate
 from ..data._long_tables import to_long
 from ..estimation import harmonise, harmonise_year
-from ..estimation._study._redraw import redraw_completed, redraw_published
+from ..estimation._study._redraw import redraw
 from ..schemas import Accounts, InputError, Sources, Study, collect_notices
 from ..schemas._blocks import keeping_in
 from ..schemas._dimensions import PAIR, Array
@@ -100,13 +100,10 @@ def _replicate(template: _Template, seed: tuple[int, int]) -> dict[str, Array] |
 
 def _base(template: _Template, seed: tuple[int, int]) -> Base:
     study = template.study
-    sources = redraw_published(template.sources, study, seed)
+    sources = redraw(template.sources, seed)
     if template.gaps is None:
-        return replace(
-            redraw_completed(harmonise_year(sources, study), study, seed), smooth_rates=template.smooth_rates
-        )
-    observed = redraw_completed(harmonise(sources, study), study, seed)
-    accounts = reconcile_replicate(observed, study.uncertainty, template.stocks, template.gaps)
+        return replace(harmonise_year(sources, study), smooth_rates=template.smooth_rates)
+    accounts = reconcile_replicate(harmonise(sources, study), study.uncertainty, template.gaps)
     # The people at risk, and those from whom the projection starts, are the real ones.
     return replace(accounts, population=template.stocks, smooth_rates=template.smooth_rates)
 

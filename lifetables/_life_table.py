@@ -128,7 +128,8 @@ def streamed_table(
 
 def _warn_if_doubtful(years: xr.DataArray) -> None:
     if (open_age := int(years["age"][-1])) < _LOWEST_OPEN_AGE:
-        warn(f"The open age group starts at {open_age}. One death rate for so many ages biases life expectancy.")
+        also = ", the mean age and, if mothers are in it, fertility and the stable population"
+        warn(f"The open age group starts at {open_age}. One rate for so many ages biases life expectancy{also}.")
     years = years.isel(age=0, drop=True)
     if (odd := (years < _PLAUSIBLE[0]) | (years > _PLAUSIBLE[1])).any():
         warn(

@@ -50,11 +50,19 @@ def raw_gaps(accounts: Accounts) -> xr.DataArray:
     return closure_gap(accounts.observed).dropna("year", how="all")
 
 
+def unchecked_periods(accounts: Accounts) -> list[int]:
+    """Those that lack a stock, so that at most their newborn could miss closure."""
+    lacking = closure_gap(accounts.observed).isnull().any(["sex", "age", "region"])
+    return [int(year) for year in lacking["year"].values[lacking.values]]
+
+
 def component_totals(accounts: Accounts) -> pd.DataFrame:
     """Each component over all periods: observed, reconciled, and the sum of the changes to its cells."""
     rows = {}
     for name in SIGNS:
         before, after = accounts.observed[name], accounts.balance[name]
+        if name == "start":  # The newborn start from nothing, even where the stock is unknown.
+            before = before.where(before.notnull().all("age"))
         if name not in ("out_migration", "unexplained") and before.notnull().any():
             after = after.where(before.notnull())
             rows[name] = _total(before), _total(after), _total(abs(after - before))
@@ -75,6 +83,10 @@ def largest_gaps(accounts: Accounts, count: int = 10) -> pd.DataFrame:
     cells = xr.Dataset({"gap": raw, "end": accounts.observed["end"].sel(year=raw["year"])}).to_dataframe().reset_index()
     cells = cells[cells["gap"].abs() >= 0.5]
     return cells.loc[cells["gap"].abs().nlargest(count).index]
+
+
+def is_built_forward(accounts: Accounts | None) -> bool:
+    return bool(accounts and accounts.observed["end"].isel(year=-1).isnull().any())
 
 
 def largest_adjustments(table: pd.DataFrame, count: int = 8) -> pd.DataFrame:
@@ -112,13 +124,15 @@ def summary(findings: Findings) -> dict[str, str]:
     kind = f"{study.accounts} accounts" if accounts else "a single-year study"
     title, regions = study.name + " (simulated data)" * study.simulated, findings.base.population.sizes["region"]
     lines = {
-        "Study": f"{title}: {kind} of {regions:,} regions",
+        "Study": f"{title}: {kind} of {regions:,} region{'s' * (regions != 1)}",
         "Population": f"{figures.population:,.0f} in {study.end}",
     }
-    if accounts and accounts.observed["end"].isel(year=-1).isnull().any():
+    if is_built_forward(accounts):
         lines["Population"] += ", built forward from the events"
     if figures.raw_gap is not None:
         lines["Raw tables"] = f"miss closure by {figures.raw_gap:.2%} of the population"
+        if accounts and unchecked_periods(accounts):
+            lines["Raw tables"] += " that has both stocks"
     if accounts:
         lines["Accounts"] = f"close in every cell, with {figures.unexplained:.4%} unexplained"
     lines["Life expectancy"] = ", ".join(f"{years:.1f} {sex}" for sex, years in figures.life_expectancy.items())

@@ -28,7 +28,7 @@ from ._heat import heat_map, lettered
 from ._ranks import MOST_REGIONS
 from ._subject import AnyResult, NoChartError, subject_of
 
-_NOT_CONVERTED = "Its study has tables of migration of one kind only, which is that of its accounts."
+_NOT_CONVERTED = "Its study has migration of one kind only, and converted none."
 _MOST_POINTS, _LISTED = 1500, 15
 
 

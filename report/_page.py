@@ -15,7 +15,7 @@ from ._chart import Chart, tabulate
 from ._flow_charts import plot_conversions, plot_flows, plot_sources
 from ._projection_charts import plot_backtest, plot_growth, plot_scenarios, plot_stable
 from ._prose import findings_in_words
-from ._regional_charts import INDICATORS, by_region, plot_indicator, plot_life_expectancy, plot_lifetime
+from ._regional_charts import by_region, described, plot_indicator, plot_life_expectancy, plot_lifetime
 from ._subject import NoChartError, Subject, subject_of_findings
 from ._templates import templates
 
@@ -38,7 +38,7 @@ _CHARTS: dict[str, Callable[[Subject], Chart]] = {
     "scenarios": plot_scenarios,
     "growth": plot_growth,
     "backtest": plot_backtest,
-    "stable": plot_stable,
+    "stable": lambda subject: plot_stable(_of_several(subject)),
 }
 _STREAMS = 10
 
@@ -52,6 +52,7 @@ def render_report(findings: Findings) -> str:
             "status": _figures.status_by_component(subject.table("provenance")),
             "adjustments": _figures.largest_adjustments(subject.table("adjustments")),
             "components": _figures.component_totals(accounts),
+            "unchecked": _figures.unchecked_periods(accounts),
             "gaps": _figures.largest_gaps(accounts),
         }
     return (
@@ -65,6 +66,7 @@ def render_report(findings: Findings) -> str:
             headlines=_figures.headlines(findings),
             findings=findings_in_words(subject),
             who=who,
+            is_built=_figures.is_built_forward(accounts),
             trust=trust,
             warnings=[notice.text for notice in findings.notices if notice.level == "warning"],
             notes=[notice.text for notice in findings.notices if notice.level == "note"],
@@ -85,10 +87,14 @@ def _if_any(plot: Callable[[Subject], Chart], subject: Subject) -> Chart | None:
         return None
 
 
-def _extreme_pyramid(subject: Subject, rank: int, word: str) -> Chart:
-    ages = by_region(subject.table("indicators"), "mean_age").mean(axis=1).sort_values(kind="stable")
-    if len(ages) < 2:
+def _of_several(subject: Subject) -> Subject:
+    if (subject.people > 0).sum() < 2:
         raise NoChartError("One region is the country.")
+    return subject
+
+
+def _extreme_pyramid(subject: Subject, rank: int, word: str) -> Chart:
+    ages = by_region(_of_several(subject), "mean_age").mean(axis=1).dropna().sort_values(kind="stable")
     chart = plot_pyramid(subject, region=ages.index[rank])
     return replace(
         chart,
@@ -99,16 +105,16 @@ def _extreme_pyramid(subject: Subject, rank: int, word: str) -> Chart:
 
 def _disparity(subject: Subject, *indicators: str) -> pd.DataFrame:
     """The country's figure and the regions' range, for each of the indicators that the study has."""
-    table = subject.table("disparity")
-    rows = pd.concat([table[table["indicator"] == name] for name in indicators]).dropna(subset="national")
-    labels, scale = [], []
-    for indicator, sex in zip(rows["indicator"], rows["sex"], strict=True):
-        name, unit, _ = INDICATORS[indicator]
-        by_sex = list(rows["indicator"]).count(indicator) > 1
-        labels.append(name + f", {who(sex).lower()}" * by_sex + f" ({unit.lower()})" * (unit not in name))
-        scale.append(100 if unit == "%" else 1)
-    headings = {"Country": "national", "Lowest": "lowest", "Highest": "highest"}
-    return tabulate("Measure", labels, {name: (rows[column] * scale, ",.2f") for name, column in headings.items()})
+    table, rows = subject.table("disparity").dropna(subset="national"), {}
+    for indicator in indicators:
+        (name, unit, _), values = described(subject, indicator), by_region(subject, indicator)
+        national = table[table["indicator"] == indicator].set_index("sex")["national"] * (100 if unit == "%" else 1)
+        for sex in map(str, national.index):
+            label = name + f", {who(sex).lower()}" * (len(national) > 1) + f" ({unit.lower()})" * (unit not in name)
+            rows[label] = national[sex], values[sex].min(), values[sex].max()
+    headings = ("Country", "Lowest region", "Highest")[: 1 if len(subject.people) == 1 else None]
+    columns = {name: ([row[at] for row in rows.values()], ",.2f") for at, name in enumerate(headings)}
+    return tabulate("Measure", rows, columns)
 
 
 def _largest_streams(subject: Subject) -> pd.DataFrame | None:

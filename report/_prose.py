@@ -45,7 +45,7 @@ def _national(subject: Subject, indicator: str) -> "pd.Series[float]":
 
 
 def _regional(subject: Subject, indicator: str) -> "pd.Series[float]":
-    return by_region(subject.table("indicators"), indicator).mean(axis=1)
+    return by_region(subject, indicator).mean(axis=1)
 
 
 def _interval(subject: Subject, indicator: str, sex: object, style: str) -> str:
@@ -62,9 +62,12 @@ def _change(subject: Subject) -> str:
     unexplained, rates = float(sums["unexplained"]), yearly_rates(balance, subject.step)
     text = (
         f"From {subject.span(balance['year'].values.tolist())} the population went from {stocks[0]:,.0f} to "
-        f"{stocks[-1]:,.0f}. Births less deaths made {show(natural, '+z,.0f')} of that, and net migration with abroad "
-        f"{show(abroad, '+z,.0f')}."
+        f"{stocks[-1]:,.0f}. Births less deaths made {show(natural, '+z,.0f')} of that"
     )
+    if float(sums["immigration"] + sums["emigration"]):
+        text += f", and net migration with abroad {show(abroad, '+z,.0f')}."
+    else:
+        text += ". The study has no migration with abroad."
     if abs(unexplained) >= 0.01 * max(abs(natural) + abs(abroad), 100):
         text += f" The other {show(unexplained, '+z,.0f')} is unexplained."
     return text + _range((rates["end"] - rates["start"]) / 10, "+z.2f", "%", "Yearly growth ran")
@@ -77,13 +80,14 @@ def _mortality(subject: Subject) -> str:
         for sex, value in _national(subject, "life_expectancy").items()
     )
     start = "By region of birth" + ", as the mean of the sexes," * (subject.stocks.sizes["sex"] > 1) + " it runs"
-    return f"Life expectancy at birth is {years}." + _range(_regional(subject, "life_expectancy"), ".1f", start=start)
+    text = f"At the rates of {subject.span(subject.rate_periods)}, life expectancy at birth is {years}."
+    return text + _range(_regional(subject, "life_expectancy"), ".1f", start=start)
 
 
 def _fertility(subject: Subject) -> str:
     ((sex, children),) = _national(subject, "total_fertility").items()
-    each = "woman" if "female" in subject.stocks["sex"] else "person"
-    text = f"Total fertility is {children:.2f} children per {each}{_interval(subject, 'total_fertility', sex, '.2f')}."
+    unit, interval = subject.births_per[0].lower(), _interval(subject, "total_fertility", sex, ".2f")
+    text = f"At the same rates, total fertility is {children:.2f} {unit}{interval}."
     return text + _range(_regional(subject, "total_fertility"), ".2f")
 
 
@@ -95,8 +99,9 @@ def _migration(subject: Subject) -> str:
     largest, retention = rows.iloc[int(rows["count"].argmax())], _national(subject, "retention").mean()
     return (
         f"In {subject.span([year])} there were {rows['count'].sum():,.0f} {subject.counted} between regions. The "
-        f"largest stream, of {largest['count']:,.0f}, was from {largest['origin']} to {largest['destination']}. A "
-        f"newborn would spend {retention:.0%} of life in the region of birth."
+        f"largest stream, of {largest['count']:,.0f}, was from {largest['origin']} to {largest['destination']}. At "
+        f"the rates of {subject.span(subject.rate_periods)}, a newborn would spend {retention:.0%} of life in the "
+        "region of birth."
     )
 
 
@@ -120,9 +125,10 @@ def _projection(subject: Subject) -> str:
 
 def _stability(subject: Subject) -> str:
     (present, stable), rate = stable_shares(subject), float(subject.table("stable")["intrinsic_rate"].iloc[0])
+    whole = "every region" if len(stable) > 1 else "the population"
     abroad = "any migration with abroad" if subject.study["stable"]["closed"] else "immigration"
     text = (
-        f"At the same rates for ever, without {abroad}, every region would come to "
+        f"With constant rates for ever, without {abroad}, {whole} would come to "
         f"{'grow' if rate >= 0 else 'shrink'} by {abs(np.expm1(rate)):.2%} a year."
     )
     if (stable - present).max() < 0.05:

@@ -5,6 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from ..accounts._age_rates import mothers
 from ..schemas import InputError
 from ..schemas._errors import listing
 from ._age_charts import who
@@ -12,15 +13,15 @@ from ._chart import BLUE, GREY, SEXES, SKY, YELLOW, Chart, Columns, add_key
 from ._ranks import Ranks, stack_bars
 from ._subject import AnyResult, NoChartError, Subject, subject_of
 
-INDICATORS = {
+_INDICATORS = {
     "life_expectancy": ("Life expectancy by region of birth", "Years", ".1f"),
     "single_region_life_expectancy": ("Life expectancy without migration", "Years", ".1f"),
     "retention": ("Share of life in the region of birth", "%", ".1f"),
     "net_migraproduction": ("Moves in a lifetime, by region of birth", "Moves", ".2f"),
     "gross_migraproduction": ("Gross migraproduction", "Moves", ".2f"),
-    "total_fertility": ("Total fertility", "Children per woman", ".2f"),
-    "gross_reproduction": ("Gross reproduction", "Daughters per woman", ".2f"),
-    "net_reproduction": ("Net reproduction, by region of birth", "Daughters per woman", ".2f"),
+    "total_fertility": ("Total fertility", "children", ".2f"),
+    "gross_reproduction": ("Gross reproduction", "daughters", ".2f"),
+    "net_reproduction": ("Net reproduction, by region of birth", "daughters", ".2f"),
     "mean_age": ("Mean age", "Years", ".1f"),
     "share_0_14": ("Aged 0 to 14", "%", ".1f"),
     "share_15_64": ("Aged 15 to 64", "%", ".1f"),
@@ -30,24 +31,38 @@ INDICATORS = {
     "elderly_dependency": ("The old to those aged 15 to 64", "%", ".1f"),
     "total_dependency": ("Children and the old to those aged 15 to 64", "%", ".1f"),
 }
-"""Each indicator's name, unit and format."""
+
 
 _CAPTIONS = {
-    "total_fertility": "The children that a woman would have at each region's birth rates.",
+    "total_fertility": "The births in a lifetime at each region's own rates.",
     "mean_age": "The mean age of each region's last stock.",
     "net_migraproduction": "The moves between regions that a newborn can expect to make.",
 }
 
 
-def by_region(rows: pd.DataFrame, indicator: str, value: str = "value") -> pd.DataFrame:
-    """An indicator in its unit, with a column for each sex."""
+def described(subject: Subject, indicator: str) -> tuple[str, str, str]:
+    """An indicator's name, unit and format."""
+    name, unit, style = _INDICATORS[indicator]
+    return name, dict(zip(("children", "daughters"), subject.births_per, strict=True)).get(unit, unit), style
+
+
+def by_region(subject: Subject, indicator: str, table: str = "indicators", value: str = "value") -> pd.DataFrame:
+    """An indicator in its unit, with a column for each sex. It is unknown where a region has nobody to have it."""
+    rows, people = subject.table(table), subject.stocks.isel(year=-1).sum("age").transpose("region", "sex")
     own = rows[(rows["indicator"] == indicator) & (rows.get("level", "region") == "region")]
-    return own.set_index(["region", "sex"])[value].unstack() * (100 if INDICATORS[indicator][1] == "%" else 1)
+    values, unit = own.set_index(["region", "sex"])[value].unstack(), _INDICATORS[indicator][1]
+    for sex in values:
+        at_risk = (
+            mothers(people) if unit == "children" else people.sum("sex") if sex == "total" else people.sel(sex=sex)
+        )
+        values[sex] = values[sex].where(at_risk.to_series() > 0)
+    return values * (100 if unit == "%" else 1)
 
 
-def _bounds(subject: Subject, indicator: str) -> tuple[pd.DataFrame, pd.DataFrame] | None:
-    rows = subject.optional("indicator_intervals")
-    return None if rows is None else (by_region(rows, indicator, "lower"), by_region(rows, indicator, "upper"))
+def _bounds(subject: Subject, indicator: str) -> list[pd.DataFrame] | None:
+    if subject.optional(table := "indicator_intervals") is None:
+        return None
+    return [by_region(subject, indicator, table, end) for end in ("lower", "upper")]
 
 
 def _dots(subject: Subject, axes: Axes, ranks: Ranks, indicator: str, values: pd.DataFrame) -> list[Line2D]:
@@ -64,7 +79,7 @@ def _dots(subject: Subject, axes: Axes, ranks: Ranks, indicator: str, values: pd
 
 
 def _columns(subject: Subject, indicator: str, values: pd.DataFrame) -> Columns:
-    (_, unit, style), bounds, columns = INDICATORS[indicator], _bounds(subject, indicator), {}
+    (_, unit, style), bounds, columns = described(subject, indicator), _bounds(subject, indicator), {}
     for sex in map(str, values):
         columns[f"{who(sex)}, {unit.lower()}" if values.shape[1] > 1 else unit] = values[sex], style
         for end, bound in zip(("from", "to"), bounds or (), strict=False):
@@ -82,9 +97,9 @@ def _remark(subject: Subject) -> str:
 def plot_indicator(result: AnyResult, indicator: str) -> Chart:
     """One of the table ``indicators`` by region, such as ``"total_fertility"`` or ``"mean_age"``."""
     subject = subject_of(result)
-    if indicator not in INDICATORS:
-        raise InputError(f'There is no indicator "{indicator}".\nChoose among {listing(INDICATORS, 20)}.')
-    (name, unit, _), values = INDICATORS[indicator], by_region(subject.table("indicators"), indicator)
+    if indicator not in _INDICATORS:
+        raise InputError(f'There is no indicator "{indicator}".\nChoose among {listing(_INDICATORS, 20)}.')
+    (name, unit, _), values = described(subject, indicator), by_region(subject, indicator)
     if values.empty:
         raise NoChartError(f"The result's ages do not give the indicator {indicator}.")
     ranks, keys = Ranks(values.mean(axis=1), unit), [who(str(sex)) for sex in values] * (values.shape[1] > 1)
@@ -111,7 +126,7 @@ def plot_indicator(result: AnyResult, indicator: str) -> Chart:
 def plot_life_expectancy(result: AnyResult) -> Chart:
     """Life expectancy at birth by region of birth, beside what it would be if nobody ever moved."""
     subject = subject_of(result)
-    years, alone = (by_region(subject.table("indicators"), name) for name in list(INDICATORS)[:2])
+    years, alone = (by_region(subject, name) for name in list(_INDICATORS)[:2])
     ranks = Ranks(years.mean(axis=1), "Years, the mean of the sexes" if years.shape[1] > 1 else "Years")
 
     def draw() -> Axes:
@@ -146,6 +161,7 @@ def plot_lifetime(result: AnyResult, *, sex: str | None = None) -> Chart:
     years = np.array(chosen.transpose("origin", "destination").values)
     home, total = pd.Series(years.diagonal().copy(), regions), pd.Series(years.sum(axis=1), regions)
     np.fill_diagonal(years, 0.0)
+    years[subject.people == 0], home[subject.people == 0] = np.nan, np.nan
     second = pd.Series(years.max(axis=1), regions)
     parts = {
         "Region of birth": (home, BLUE),

@@ -136,7 +136,20 @@ class Subject:
 
     @property
     def counted(self) -> str:
-        return "migrants" if self.study["accounts"] == "transition" else "moves"
+        """A single year takes a census's migrants for moves."""
+        is_census = self.accounts is None and any(
+            own["concept"] == "transition" for own in self.study.get("migration", ())
+        )
+        return "migrants" if is_census or self.study["accounts"] == "transition" else "moves"
+
+    @property
+    def births_per(self) -> tuple[str, str]:
+        """The units of fertility and of reproduction, which depend on the sexes that the study has."""
+        sexes = list(self.stocks["sex"].values)
+        if len(sexes) > 1:
+            return "Children per woman", "Daughters per woman"
+        unit = {"female": "Daughters per woman", "male": "Sons per man"}.get(sexes[0], "Children per person")
+        return unit, unit
 
     def estimated(self, component: str, periods: Sequence[int]) -> list[str]:
         """What of a component's detail was not published."""

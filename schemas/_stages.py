@@ -50,6 +50,7 @@ class Source:
 
     ``count`` is NaN in a suppressed cell, and ``bounds`` then holds the least and the most for every
     cell. The coordinate ``age_end`` closes each age group. Not-stated counts have a label of their own.
+    With a ``seed``, its component is redrawn once it is complete.
     """
 
     role: str
@@ -57,6 +58,7 @@ class Source:
     count: xr.DataArray
     bounds: tuple[xr.DataArray, xr.DataArray] | None
     reading: Reading
+    seed: tuple[int, ...] | None = None
 
     @property
     def name(self) -> str:

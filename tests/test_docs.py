@@ -1,7 +1,7 @@
 """Runs the examples of the README and the manual, each page in an empty folder.
 
-A page that names `mystudy/` gets that starter study, and one that names `"result/` gets its result too. A block is saved
-if the paragraph before it says "Save this as `FILE`" or "Add this to `FILE`". Any other TOML is a whole study.
+A page that names `mystudy/` gets that starter study, and one that names `"result/` gets its result too. A block is
+saved if the paragraph before it says "Save this as `FILE`" or "Add this to `FILE`". Any other TOML is a whole study.
 """
 
 import re

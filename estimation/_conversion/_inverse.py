@@ -14,6 +14,7 @@ from ._markov import logarithm
 _ROUNDS = 300
 _EXACT = 1e-13
 
+_BANDS = (15, 15, 15, 1000, 1000, 1000)
 _ROUGHER = 1.5
 """An exact inverse over age that is this much rougher than the smooth one is made of noise."""
 
@@ -81,14 +82,15 @@ class Link:
 
         exposure = groups.mean(np.append(weights.sum(axis=1), 0.0)[path].mean(axis=1)[:, None, None]) * self.interval
         leaving = fill_empty_ages(leaving, people)
-        return base(
-            self._solve(
-                lambda levels: self.forward(base(levels), groups),
-                leaving,
-                leaving / exposure,
-                1e-13 if shape is None else 1e-7,
-            )
-        )
+        # No rate empties a cell, and where everybody left there were but few.
+        total = leaving.sum(axis=2)
+        leaving = leaving * np.where(total < 1 - 1e-9, 1.0, np.maximum(people / (people + 1), 0.5))[:, :, None]
+
+        def implied(levels: Array) -> Array:
+            return self.forward(base(levels), groups)
+
+        levels = self._solve(implied, leaving, leaving / exposure, 1e-13 if shape is None else 1e-7)
+        return base(_keep_totals(levels, implied, leaving, people, groups.starts))
 
     def _exact(self, leaving: Array, groups: Groups) -> Array | None:
         base = np.zeros_like(leaving)
@@ -129,3 +131,17 @@ class Link:
             jump = anderson.jump(image.ravel(), (image - point).ravel())
             point = image if jump is None else allowed(image + jump.reshape(shape))
         return best
+
+
+def _keep_totals(levels: Array, implied: Callable[[Array], Array], wanted: Array, people: Array, ages: Whole) -> Array:
+    """Scale each stream to its migrants, in wide bands of age and then in all.
+
+    Noisy counts ask for negative rates between their peaks. Held at zero, those would give too many migrants.
+    """
+    for width in _BANDS:
+        firsts = np.flatnonzero(np.diff(ages // width, prepend=-1))
+        found, given = (np.add.reduceat(shares * people[:, :, None], firsts) for shares in (implied(levels), wanted))
+        if np.allclose(found, given, rtol=1e-6, atol=0.0):
+            break
+        levels = levels * np.repeat(divide(given, found, 1.0).clip(max=2.0), np.diff(firsts, append=len(ages)), axis=0)
+    return levels

@@ -23,6 +23,9 @@ from ._parts import Part, without_triangles
 _CONVERTED = 4.0
 """Conversion errs too, so a converted table's uncertainty is multiplied by this."""
 
+_APART = 1.25
+"""Sources of one period whose levels differ by more than this factor are warned of."""
+
 _FEW = 10.0
 """A stream with fewer moves a year than this follows its origin's index more than its own."""
 
@@ -49,6 +52,7 @@ def combine(parts: Sequence[Part], grid: Grid) -> xr.DataArray:
         estimates.append(estimate)
         weights.append(weight / (doubt + 1e-9))
         _record(kind, estimate, target, grid)
+    _warn_if_apart(grid.record.conversions)
     combined = _average(estimates, weights)
     if target == MOVES:
         return with_age_ends(declare(combined, **kind_attrs(MOVES)))
@@ -129,6 +133,20 @@ def _average(estimates: Sequence[xr.DataArray], weights: Sequence[xr.DataArray])
     share = ratio((cells * weight).sum(["sex", "age"]), cells.sum(["sex", "age"]))
     geometric = (relative**share).prod("kind")
     return cells * geometric.where((relative > 0).all("kind"), 1.0)
+
+
+def _warn_if_apart(conversions: Sequence[Converted]) -> None:
+    for year in sorted({row.year for row in conversions}):
+        rows = sorted(
+            (row for row in conversions if row.year == year and row.published >= 0), key=lambda row: row.converted
+        )
+        if rows and rows[-1].converted > _APART * rows[0].converted + _FEW:
+            warn(
+                f"Once converted, {rows[0].source} gives {rows[0].converted:,.0f} for the period from {year}, and "
+                f"{rows[-1].source} gives {rows[-1].converted:,.0f}. The accounts take a mean of them. Check both, "
+                "and raise the uncertainty of the one that you trust less."
+            )
+            return
 
 
 def _record(kind: Kind, estimate: xr.DataArray, target: int, grid: Grid) -> None:

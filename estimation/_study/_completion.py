@@ -25,6 +25,7 @@ from ._gap_notices import explain_gaps, find_conflicts, report_conflicts, sums_l
 from ._grid import Grid
 from ._parts import Part, without_triangles
 from ._priors import PriorModel, blended, carried_over
+from ._redraw import redrawn
 from ._stream_fit import fit_streams
 
 Faces: TypeAlias = Sequence[tuple[Hashable, ...]]
@@ -99,7 +100,8 @@ def complete(
 
     report_conflicts(conflicts, grid)
     cube = xr.concat([table for _, table in done], "year").sel(year=list(years))
-    return with_age_ends(declare(cube, **parts[0].count.attrs))
+    cube = with_age_ends(declare(cube, **parts[0].count.attrs))
+    return cube if parts[0].seed is None else redrawn(cube, parts[0].seed)
 
 
 def _alike(parts: Sequence[Part], years: Sequence[int]) -> list[tuple[list[int], list[Part]]]:

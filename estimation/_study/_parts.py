@@ -25,6 +25,7 @@ class Part:
     uncertainty: float
     bounds: tuple[xr.DataArray, xr.DataArray] | None = None
     estimated: tuple[str, ...] = ()
+    seed: tuple[int, ...] | None = None
 
     def map(self, change: Callable[[xr.DataArray], xr.DataArray], *estimated: str) -> Self:
         """The part after a change that sums, scales or selects cells."""
@@ -53,7 +54,7 @@ class Part:
 
 
 def make_part(source: Source, name: str, uncertainty: float) -> Part:
-    part = Part(name, source.count, uncertainty, source.bounds)
+    part = Part(name, source.count, uncertainty, source.bounds, seed=source.seed)
     if source.bounds is not None:
         hidden, count = source.count.isnull(), fill_suppressed(*source.bounds).assign_attrs(source.count.attrs)
         (warn if np.isinf(source.bounds[1]).any() else note)(

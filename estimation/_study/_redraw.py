@@ -1,65 +1,53 @@
 """Counts as they might have been by chance: each is redrawn from a Poisson distribution with itself as the mean.
 
-An event must be drawn once. Tables of one component may count the same events, and drawn apart they would average
-their noise away. So a component with several tables is redrawn when it has been completed, and any other as published.
+An event must be drawn once, and on the scale on which it was counted. Tables of one kind may count the same events,
+and drawn apart they would average their noise away. So those are redrawn when they have been fitted together.
 """
 
+import zlib
+from collections import Counter
 from dataclasses import replace
-from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
 
-from ...schemas import Observed, SingleYear, Sources, Study
+from ...schemas import Sources
 from ...schemas._blocks import kept
 from ...schemas._dimensions import Array
 from ...schemas._stages import Source
 
-Completed = TypeVar("Completed", Observed, SingleYear)
 
+def redraw(sources: Sources, seed: tuple[int, ...]) -> Sources:
+    """Stocks and suppressed cells stay as they are. A table that has others of its kind is given a ``seed``."""
+    tables = Counter(map(_kind, sources._tables))
 
-def redraw_published(sources: Sources, study: Study, seed: tuple[int, ...]) -> Sources:
-    """Stocks and suppressed cells stay as they are."""
-
-    def redrawn(number: int, source: Source) -> Source:
-        if source.role == "population" or source.role in _with_several(study):
+    def drawn(source: Source) -> Source:
+        own = (*seed, list(tables).index(_kind(source)))
+        if source.role == "population":
             return source
-        count = _redrawn(source.count, (*seed, 0, number))
+        if tables[_kind(source)] > 1:
+            return replace(source, seed=own)
+        count = redrawn(source.count, own)
         bounds = source.bounds and (count.fillna(source.bounds[0]), count.fillna(source.bounds[1]))
         return replace(source, count=count, bounds=bounds)
 
-    return replace(sources, _tables=tuple(redrawn(*numbered) for numbered in enumerate(sources._tables)))
+    return replace(sources, _tables=tuple(map(drawn, sources._tables)))
 
 
-def redraw_completed(completed: Completed, study: Study, seed: tuple[int, ...]) -> Completed:
-    """The components that :func:`redraw_published` left."""
-    roles = _with_several(study)
-    if "migration" in roles:
-        # Tables of migration may have given the flows to and from abroad too.
-        roles += ["census_immigrants", *(role for role in ("immigration", "emigration") if not getattr(study, role))]
-    grid: Any = completed
-    is_year = isinstance(grid, SingleYear)
-    cubes, names = (grid.events, {"migration": "moves"}) if is_year else (vars(grid), {})
-    drawn = {
-        name: _redrawn(cubes[name], (*seed, 1, number))
-        for number, name in enumerate(names.get(role, role) for role in roles)
-        if cubes.get(name) is not None
-    }
-    changes: dict[str, Any] = {"events": cubes.assign(drawn)} if is_year else drawn
-    return replace(completed, **changes) if drawn else completed
+def _kind(source: Source) -> tuple[object, ...]:
+    return source.role, source.count.attrs.get("concept"), source.count.attrs.get("interval")
 
 
-def _with_several(study: Study) -> list[str]:
-    return [role for role, tables in study._sections().items() if len(tables) > 1]
-
-
-def _redrawn(cube: xr.DataArray, seed: tuple[int, ...]) -> xr.DataArray:
+def redrawn(cube: xr.DataArray, seed: tuple[int, ...]) -> xr.DataArray:
     if not cube.chunks:
         return cube.copy(data=_poisson(cube.values, seed))
     return kept(cube.copy(data=cube.data.map_blocks(_poisson, seed, meta=np.empty(0)))).assign_attrs(cube.attrs)
 
 
 def _poisson(means: Array, seed: tuple[int, ...], block_id: tuple[int, ...] = ()) -> Array:
+    """The means are part of the seed, so that strata, and the pieces of one table, are drawn apart."""
     counts, some = np.array(means, float), means > 0
-    counts[some] = np.random.default_rng([*seed, *block_id]).poisson(means[some])
+    # Whole eighths are the same on every machine, where the last digits of a fit may not be.
+    content = zlib.crc32(np.floor(8 * means[some] + 1 / np.pi).astype(np.int64).tobytes())
+    counts[some] = np.random.default_rng([*seed, content, *block_id]).poisson(means[some])
     return counts

@@ -185,7 +185,9 @@ def _meet(factors: _Factors, targets: Sequence[_Table]) -> None:
         elif (jump := anderson.jump(image, (image - point) * weight)) is None:
             point = image
         else:
-            plain, point = values, image + jump.clip(-1, 1, out=jump)
+            # Cutting single cells short would add patterns that no table asks for, and no sweep removes.
+            jump /= max(1.0, abs(jump).max())
+            plain, point = values, image + jump
             for part, factor in zip(cells, np.split(np.exp(jump), edges[:-1]), strict=True):
                 part *= factor
 

@@ -7,13 +7,13 @@ from closure import closure_gap
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from sparse_study import write_study
-from systems import cohort, one_cohort, random_system
+from systems import MOVES, cohort, cube, one_cohort, random_system
 
 from popledger.accounts import _network, reconcile, round_accounts
 from popledger.accounts._network import OUTSIDE, Network
 from popledger.data import load_study, read_sources
 from popledger.estimation import harmonise
-from popledger.schemas import InputError, dense_flows
+from popledger.schemas import InputError, Observed, dense_flows
 
 
 def assert_rounded(whole, accounts):
@@ -81,16 +81,31 @@ def test_each_stratum_is_rounded():
     assert_rounded(round_accounts(accounts), accounts)
 
 
-def test_thin_stream_keeps_its_sum_over_cohorts():
-    owed, total = {}, 0
-    for _ in range(100):
+def test_thin_streams_keep_their_sums_and_their_ages():
+    owed, thin, cohorts = {}, np.full(1000, 0.03), []
+    for _ in range(50):
         network = Network(owed)
-        first, second = network.nodes(2)
-        thin = network.add("thin", first, second, np.array([0.13]))
-        network.add("in", OUTSIDE, first, np.array([0.13]))
-        network.add("out", second, OUTSIDE, np.array([0.13]))
-        total += network.rounded()[0][thin].item()
-    assert total == 13
+        total = network.total("thin", thin.sum(), entering=True)
+        ends = network.nodes(1000)
+        edges = network.add("thin", total, ends, thin)
+        network.add("out", ends, OUTSIDE, thin)
+        cohorts.append(network.rounded()[0][edges])
+    assert set(np.sum(cohorts, axis=1)) == {30} and np.isin(np.sum(cohorts, axis=0), [1, 2]).mean() > 0.9
+
+
+def test_thin_streams_are_not_rounded_up_in_each_sex():
+    cells, regions = {"year": [2000], "sex": ["female", "male"], "age": [0, 5, 10]}, [f"R{at}" for at in range(30)]
+    events = {**cells, "triangle": ["lower", "upper"]}
+    stocks = cube(100, **cells | {"year": [2000, 2005]}, region=regions)
+    observed = Observed(
+        population=stocks.where(stocks.year == 2000),
+        births=cube([[0], [50], [50]], MOVES, **cells, region=regions),
+        deaths=cube(1.3, MOVES, **events, region=regions),
+        migration=cube(0.51 / 6, MOVES, **events, origin=regions, destination=regions),
+    )
+    accounts = reconcile(observed)
+    sums = round_accounts(accounts).flows.sum(["year", "sex", "age"])
+    assert abs(sums.sum() - accounts.flows.sum()) < 40 and (sums == 1).sum() > 0.7 * 870
 
 
 def test_integer_programme_alone_rounds_too(monkeypatch):

@@ -8,7 +8,8 @@ from conversion import CENSUS, FLAWS, MOVES, accounts_error, overall_calibration
 from numpy.testing import assert_allclose
 from tiny_study import REGIONS, table
 
-from popledger.data import write_simulated_country
+from popledger.data import load_study, read_sources, write_simulated_country
+from popledger.estimation import harmonise
 from popledger.estimation._conversion._forward import Model
 
 
@@ -124,3 +125,22 @@ def test_what_a_census_leaves_out_comes_from_the_register(tiny, keep):
     tiny.write("migration", census.loc[tiny.table("migration").query(keep).index])
     add_register(tiny, dict.fromkeys(range(2010, 2015), 120), "[conversion]\nparameter = 0.2")
     assert tiny.observed().migration.sel(age=5, origin="South", destination="Northeast").min() > 10
+
+
+@pytest.mark.slow
+def test_thin_one_year_census_is_not_inflated_by_its_noise(tmp_path):
+    path = write_simulated_country(tmp_path, regions=4, people=40_000).with_name("study-combined.toml")
+    census = '"census_1.csv"\nconcept = "transition"\ninterval = 1'
+    text = path.read_text().replace('"moves.csv"\nconcept = "movement"', census)
+    path.write_text(text.replace("start = 2010", "start = 2015"))
+    study = load_study(path)
+    truth = pd.read_csv(tmp_path / "truth/transition/flows.csv").query("year == 2015")["count"].sum()
+    conversions = harmonise(read_sources(study), study).provenance.conversions
+    assert [row.kind for row in conversions] == ["transition:1", "transition:5"]
+    assert all(abs(row.converted / truth - 1) < 0.08 for row in conversions)
+
+
+def test_sources_whose_levels_are_far_apart_are_warned_of(tiny):
+    tiny.write("moves", table(lambda row: 0, year=range(2010, 2015), origin=REGIONS, destination=REGIONS))
+    tiny.edit("study.toml", "[projection]", '[[migration]]\npath = "moves.csv"\nconcept = "movement"\n[projection]')
+    assert "warning: Once converted, moves.csv gives 0 for the period from 2010" in tiny.notices()

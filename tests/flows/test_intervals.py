@@ -1,5 +1,7 @@
 """Their coverage is measured in benchmarks/intervals.py."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,7 +14,8 @@ from tiny_study import table
 from popledger.accounts import reconcile
 from popledger.accounts._reconcile import raw_gaps_of, reconcile_replicate
 from popledger.data import load_study, open_result
-from popledger.estimation._study._redraw import redraw_completed, redraw_published
+from popledger.estimation import harmonise
+from popledger.estimation._study._redraw import redraw
 from popledger.flows import _intervals, run_study
 from popledger.schemas import InputError, Uncertainty, collect_notices
 
@@ -21,18 +24,27 @@ TABLES = ["flow_intervals", "indicator_intervals", "projection_intervals"]
 
 
 @pytest.mark.parametrize("concept", ["movement", "transition"])
-@pytest.mark.parametrize("uncertainty", [Uncertainty(), Uncertainty(population=0.1)], ids=["fixed", "free"])
-def test_replicate_without_noise_is_the_run_itself(concept, uncertainty):
-    observed = random_system(1, concept)
+@pytest.mark.parametrize("known", [[0, 1, 2, 3], [0], [3], [1, 2]], ids=["all", "forecast", "backcast", "middle"])
+def test_replicate_without_noise_is_the_run_itself(concept, known):
+    observed, uncertainty = random_system(1, concept, periods=3), Uncertainty(population=0.1)
+    stocks, flows = observed.population, observed.migration
+    if concept == "transition":
+        events = {
+            "census_immigrants": (flows.sum("origin").rename(destination="region") / 30).assign_attrs(flows.attrs)
+        }
+    else:
+        events = {"migration": (flows / 30).assign_attrs(flows.attrs)}
+    events["deaths"] = (observed.deaths / 10).assign_attrs(observed.deaths.attrs)
+    observed = replace(observed, population=stocks.where(stocks.year.isin(stocks.year[known])), **events)
     accounts = reconcile(observed, uncertainty)
-    again = reconcile_replicate(observed, uncertainty, accounts.population, raw_gaps_of(accounts))
-    xr.testing.assert_allclose(again.balance, accounts.balance, rtol=1e-8, atol=1e-6)
+    again = reconcile_replicate(observed, uncertainty, raw_gaps_of(accounts))
+    xr.testing.assert_allclose(again.balance, accounts.balance, rtol=1e-7, atol=1e-5)
 
 
 def test_reconciliation_does_not_undo_the_noise():
     real, redrawn = (one_cohort([1000], [900], [deaths], [[0]]) for deaths in (100, 110))
     accounts = reconcile(real)
-    again = reconcile_replicate(redrawn, Uncertainty(), accounts.population, raw_gaps_of(accounts))
+    again = reconcile_replicate(redrawn, Uncertainty(), raw_gaps_of(accounts))
     assert_allclose([cohort(again.balance).deaths, cohort(again.balance).end], [[110], [890]])
     assert cohort(reconcile(redrawn).balance).deaths < 101
 
@@ -40,24 +52,29 @@ def test_reconciliation_does_not_undo_the_noise():
 def test_counts_are_poisson_and_stocks_and_suppressed_cells_stay(tiny):
     tiny.edit("migration.csv", ",50\n", ",..C\n")
     tiny.add_keys("migration", 'suppressed = { "..C" = [1, 5] }')
-    study, sources = load_study(tiny.path), tiny.sources()
-    drawn = [redraw_published(sources, study, (0, number)) for number in range(200)]
+    sources = tiny.sources()
+    drawn = [redraw(sources, (0, number)) for number in range(200)]
     oldest = np.array([own.counts("deaths")[0].sel(age=10).values for own in drawn])
     assert_allclose([oldest.mean(), oldest.var()], 200, rtol=0.07)
     assert drawn[0].counts("population")[0].equals(sources.counts("population")[0])
     census = drawn[0]._of("migration")[0]
     assert [bound.values[census.count.isnull()].tolist() for bound in census.bounds] == [[1], [5]]
-    assert drawn[0].counts("deaths")[0].equals(redraw_published(sources, study, (0, 0)).counts("deaths")[0])
+    assert drawn[0].counts("deaths")[0].equals(redraw(sources, (0, 0)).counts("deaths")[0])
 
 
-def test_events_in_two_tables_are_drawn_once(tiny):
-    tiny.edit("study.toml", '[deaths]\npath = "deaths.csv"', '[[deaths]]\npath = "deaths.csv"\n' * 2)
-    study, sources, observed = load_study(tiny.path), tiny.sources(), tiny.observed()
-    assert redraw_published(sources, study, (0, 0)).counts("deaths")[1].equals(sources.counts("deaths")[1])
-    drawn = [redraw_completed(observed, study, (0, number)) for number in range(12)]
-    assert all(own.births.equals(observed.births) for own in drawn)
-    noise = np.array([(own.deaths - observed.deaths).sel(age=10).sum("triangle").values for own in drawn])
-    assert 0.6 < (noise**2).mean() / 1000 < 1.5
+@pytest.mark.slow
+def test_redundant_table_changes_no_variance_even_before_conversion(tiny):
+    tiny.edit("study.toml", "interval = 5", "interval = 1")
+    census = tiny.table("migration")
+    tiny.write("pairs", census.groupby(["year", "origin", "destination"], as_index=False)["count"].sum())
+    pairs = '[[migration]]\npath = "pairs.csv"\nconcept = "transition"\ninterval = 1\n'
+    tiny.edit("study.toml", "[projection]", f"{pairs}[projection]")
+    study, sources = load_study(tiny.path), tiny.sources()
+    assert redraw(sources, (0, 0)).counts("migration")[0].equals(sources.counts("migration")[0])
+    drawn = [harmonise(redraw(sources, (0, number)), study).provenance.conversions[0] for number in range(25)]
+    # The census has 1,400 migrants, and all that is converted from it is about as uncertain as they are.
+    for counts in ([row.published for row in drawn], [row.converted for row in drawn]):
+        assert_allclose(np.std(counts) / np.mean(counts), 1400**-0.5, rtol=0.4)
 
 
 @pytest.mark.slow

@@ -9,13 +9,17 @@ import xarray as xr
 from closure import closure_gap
 from numpy.testing import assert_allclose
 from sparse_study import write_study
+from systems import cube
 
 from popledger.accounts import reconcile
 from popledger.data import load_study, read_sources
 from popledger.estimation import harmonise
+from popledger.estimation._study._parts import Part
+from popledger.estimation._study._stream_fit import fit_streams
 from popledger.flows import run_study
 from popledger.lifetables import build_life_table, life_expectancy
 from popledger.schemas import InputError, dense_flows
+from popledger.schemas._streams import Streams
 
 SCENARIOS = """
 [[projection.scenario]]
@@ -123,3 +127,16 @@ def test_study_that_cannot_fit_is_refused_with_advice(tiny, command):
     tiny.edit("study.toml", "step = 5", "step = 5\nsparse = true")
     tiny.edit("study.toml", "[projection]", '[life_table]\nmethod = "linear"\n[projection]')
     assert "that life table needs dense flows" in tiny.error()
+
+
+def test_fit_converges_where_the_tables_empty_a_cell():
+    # B takes all of its young from A, who has no more to send. Plain sweeps only creep towards that.
+    regions, cells = ["A", "B", "C"], {"sex": ["total"], "age": [0, 5]}
+    truth = np.array([[[[0, 9, 0], [4, 0, 3], [5, 0, 0]], [[0, 2, 6], [1, 0, 2], [3, 0, 0]]]], float)
+    faces = [
+        xr.DataArray(truth.sum(axis=(0, 1)).ravel(), Streams(regions, np.arange(9)).coords, "stream"),
+        cube(truth.sum(axis=3), **cells, origin=regions),
+        cube(truth.sum(axis=2), **cells, destination=regions),
+    ]
+    flows, _ = fit_streams([Part(str(at), face, 1.0) for at, face in enumerate(faces)], *map(xr.ones_like, faces))
+    assert_allclose(flows.transpose("sex", "age", "stream").values.reshape(truth.shape), truth, atol=1e-4)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from popledger.flows import run_study
+from popledger.report import plot_indicator
 
 OUTLINE = ["Data", "Accounts", "Mortality", "Fertility", "Migration", "Age structure", "Projection", "Stability"]
 
@@ -48,6 +49,7 @@ def test_report_of_one_region_and_one_sex(tiny, tmp_path):
     tiny.edit("study.toml", '[[migration]]\npath = "migration.csv"\nconcept = "transition"\ninterval = 5\n', "")
     page = report_of(tiny, tmp_path)
     assert "Migration" not in headings(page) and "youngest region" not in page and "children per person" in page
+    assert "per woman" not in page
     assert not re.search(r"\b(nan|inf)\b", words(page))
 
 
@@ -64,3 +66,17 @@ def test_users_text_stays_text(tiny, tmp_path, concept):
     assert not re.search("<script|<b>|<i>", page) and "&lt;script&gt;$\\x$ 東京, {{7*7}}" in page
     assert page.count("Simulated data") == page.count("<svg") + 1
     assert set(pd.read_csv(tmp_path / "result/tables/balance.csv").region) == {names["Northeast"], "'=1+1"}
+
+
+def test_backcast_says_what_was_checked_and_a_region_without_women_has_no_fertility(tiny, tmp_path):
+    tiny.use_moves()
+    tiny.write("population", tiny.table("population").query("year == 2015"))
+    for name in ("population", "deaths", "births", "migration"):
+        rows = tiny.table(name)
+        is_south = rows.filter(["region", "origin", "destination"]).eq("South").any(axis=1)
+        nobody = is_south & ((rows.sex == "female") | (name == "births"))
+        tiny.write(name, rows.assign(count=rows["count"].mask(nobody, 0)))
+    page = report_of(tiny, tmp_path)
+    text = words(page)
+    assert "For 2010 to 2015 a stock is missing" in text and "Start stocks 0" not in text
+    assert plot_indicator(tmp_path / "result", "total_fertility").table.iloc[:, 0].isna().tolist() == [False, True]
