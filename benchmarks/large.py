@@ -54,13 +54,18 @@ def memory(process):
     return total / 2**30
 
 
+def stolen():
+    """The seconds of each core that a virtual machine has lost to its host."""
+    return getattr(psutil.cpu_times(), "steal", 0.0) / psutil.cpu_count()
+
+
 @cache
 def run(folder, name, *, periods=1, workers=None, concept="movement"):
     place = Path(tempfile.mkdtemp(dir=folder))
     study = write_study(name, place / "study", periods=periods, concept=concept)
     command = [sys.executable, "-m", "popledger", "run", study, "--out", place / "result", "--direct"]
     print(f"{name}, {concept}, periods: {periods}, workers: {workers or 'no cluster'}", flush=True)
-    started, samples = time.perf_counter(), [0.0]
+    started, samples, taken = time.perf_counter(), [0.0], stolen()
     with psutil.Popen(
         command + ["--workers", str(workers)] * bool(workers),
         stdout=subprocess.DEVNULL,
@@ -84,7 +89,9 @@ def run(folder, name, *, periods=1, workers=None, concept="movement"):
     if process.returncode:
         sys.exit(process.returncode)
     whole = Run(time.perf_counter() - started, max(samples))
-    print(f"  {'in all':28}{whole.seconds:7.1f} s {whole.gigabytes:5.2f} GB", flush=True)
+    share = (stolen() - taken) / whole.seconds
+    remark = f"; the host took {share:.0%} of the cores' time" * (share > 0.02)
+    print(f"  {'in all':28}{whole.seconds:7.1f} s {whole.gigabytes:5.2f} GB{remark}", flush=True)
     return whole
 
 

@@ -23,6 +23,9 @@ Interval: TypeAlias = Callable[[Matrix, Matrix], Matrix]
 """Gives Y(x) from R and Y(x+h)."""
 
 _COLUMNS = 400
+_CACHED = 200_000
+"""The cells of a sparse product that stay in a core's cache. Beyond it, workers wait for each other's memory."""
+
 _CORE = ("age", "kept", *PLACES, "column")
 _TAIL = 1e-10
 
@@ -116,9 +119,18 @@ def _at_rates(death_rate: Vector, moves: Any, width: float, reward: Matrix, late
     pace = max(float(exits.max()), 1e-9)
     jump = plain(moves / pace + identity_like(moves) * (1 - exits / pace))
     exactly, more = jump_weights(pace * width, _TAIL)
-    total, scratch = np.zeros_like(later), np.empty_like(later)
-    for count in range(len(exactly) - 1, -1, -1):
-        total = jump @ total if count < len(exactly) - 1 else total
-        total += np.multiply(later, exactly[count], out=scratch)
-        total += np.multiply(reward, more[count] / pace, out=scratch)
+    columns = later.shape[1] if isinstance(jump, np.ndarray) else max(_CACHED // len(later), 32)
+    slabs = (np.s_[:, at : at + columns] for at in range(0, later.shape[1], columns))
+    return np.hstack([_series(jump, exactly, later[slab].copy(), more / pace, reward[slab]) for slab in slabs])
+
+
+def _series(jump: Any, of_later: Vector, later: Matrix, of_reward: Vector, reward: Matrix) -> Matrix:
+    # The reward of a few destinations is zero in all other rows.
+    rewarded = np.flatnonzero(reward.any(axis=1))
+    rows = slice(rewarded.min(initial=len(reward)), rewarded.max(initial=0) + 1)
+    total, scratch, reward = np.zeros_like(later), np.empty_like(later), reward[rows].copy()
+    for count in range(len(of_later) - 1, -1, -1):
+        total = jump @ total if count < len(of_later) - 1 else total
+        total += np.multiply(later, of_later[count], out=scratch)
+        total[rows] += reward * of_reward[count]
     return total
