@@ -14,6 +14,8 @@ _LIBRARIES = 0.35 * _GB
 # The copies of each kind of cube that are alive at the peak, as benchmarks/large.py measures them.
 _REGIONAL, _DENSE_PERIOD, _DENSE_ONCE, _SPARSE, _CHUNKS = 60, 14, 20, 4, 24
 _INDICATORS = 50
+_WRITING = 40_000_000
+"""The cells of the pieces of long tables that are being written at one time."""
 
 
 def estimate_memory(study: Study, sources: Sources, workers: int) -> float:
@@ -30,7 +32,7 @@ def estimate_memory(study: Study, sources: Sources, workers: int) -> float:
         flows = regions**2 * groups * (_DENSE_PERIOD * years + _DENSE_ONCE)
     else:
         flows = _SPARSE * len(streams) * groups + max(workers, 2) * _CHUNKS * chunk_cells(ages, len(streams))
-        flows += 4 * regions**2
+        flows += 4 * regions**2 + _WRITING
     if study.intervals:
         pairs = regions**2 if streams is None else len(streams)
         # Each worker runs a replicate of a dense study. One of a sparse study holds its cubes in memory.

@@ -10,10 +10,10 @@ from matplotlib.colors import Normalize
 
 from ..schemas import ABROAD
 from ..schemas._dimensions import Array, divide
-from ._age_charts import age_labels, in_five_years
 from ._chart import BLUE, GREEN, GREY, YELLOW, Chart, add_key, canvas, compact, length, short, tabulate
 from ._figures import raw_gaps
 from ._heat import heat_map
+from ._labels import age_labels, in_five_years
 from ._ranks import MOST_REGIONS, Ranks, stack_bars
 from ._subject import AnyResult, NoChartError, subject_of
 

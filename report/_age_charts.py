@@ -1,4 +1,4 @@
-"""Charts by age: the country's schedules of mortality, fertility and migration, and pyramids."""
+"""The country's age schedules of mortality, fertility and migration, observed and fitted."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -6,16 +6,16 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter
 from scipy.special import betainc
 
 from ..accounts._age_rates import mothers
 from ..estimation import fit_schedule
 from ..estimation._age_sums import by_age_at_move, sum_ages
-from ..schemas import InputError, collect_notices
+from ..schemas import collect_notices
 from ..schemas._dimensions import Vector, divide
 from ..schemas._errors import listing
-from ._chart import GREY, SEXES, Chart, add_key, canvas, compact, key_height, label_axes, logarithmic, tabulate
+from ._chart import SEXES, Chart, add_key, canvas, key_height, label_axes, logarithmic, tabulate
+from ._labels import age_labels, in_five_years, who
 from ._subject import AnyResult, NoChartError, Subject, subject_of
 from ._templates import estimates_in_words
 
@@ -28,19 +28,6 @@ class _Schedule(NamedTuple):
     sex: str
     observed: Vector
     fitted: Vector
-
-
-def in_five_years(cube: xr.DataArray) -> xr.DataArray:
-    return sum_ages(cube, np.unique(cube["age"].values // 5 * 5))
-
-
-def age_labels(cube: xr.DataArray | xr.Dataset) -> list[str]:
-    *closed, last = np.unique(cube["age"].values // 5 * 5)
-    return [*(f"{age}–{age + 4}" for age in closed), f"{last}+"]
-
-
-def who(sex: str) -> str:
-    return {"female": "Women", "male": "Men"}.get(sex, "Everybody")
 
 
 def _schedule_chart(
@@ -99,12 +86,8 @@ def _schedule_chart(
 def plot_mortality(result: AnyResult) -> Chart:
     """The country's death rates by sex and age, with a Gompertz curve from the age of 40."""
     subject = subject_of(result)
-    deaths, ages, schedules, doubling = (
-        subject.national(subject.events["deaths"]),
-        subject.exposure["age"].values,
-        {},
-        [],
-    )
+    deaths, ages = subject.national(subject.events["deaths"]), subject.exposure["age"].values
+    schedules, doubling = {}, []
     for sex in deaths["sex"].values:
         counts = deaths.sel(sex=sex).values
         rates, fitted = 1000 * divide(counts, subject.exposure.sel(sex=sex).values, np.nan), np.full(len(ages), np.nan)
@@ -194,55 +177,3 @@ def _rogers_castro(counts: xr.DataArray, people: xr.DataArray) -> tuple[Vector, 
     rates[used] = 1000 * sum_ages(fit.expected, ages[used]).values / people.values[used]
     peak = fit.schedule.measures()["high_peak"] + 0.5
     return rates, f"{parameters} parameters" + f" and a peak at age {peak:.0f}" * bool(np.isfinite(peak))
-
-
-def plot_pyramid(result: AnyResult, *, region: str | None = None) -> Chart:
-    """The last stock of a ``region`` (by default the country), under the outline of the baseline's last year."""
-    subject = subject_of(result)
-    if region is not None and region not in subject.people.index:
-        raise InputError(f'The result has no region "{region}". It has {listing(subject.people.index)}.')
-    stocks = {subject.last_year: subject.stocks.isel(year=-1)}
-    if subject.projection is not None:
-        stocks[int(subject.projection["year"].values[-1])] = subject.projection.isel(scenario=0, year=-1)
-    shares = {}
-    for year, stock in stocks.items():
-        people = in_five_years(stock.sum("region") if region is None else stock.sel(region=region))
-        shares[year] = people.copy(data=100 * divide(people.values, people.values.sum()))
-    now = shares[subject.last_year]
-    sexes, edges = sorted(now["sex"].values, reverse=True), np.append(now["age"].values, now["age"].values[-1] + 5)
-    keys = [f"{who(sex)}, {subject.last_year}" for sex in sexes] + [
-        f"Projected for {year}" for year in list(stocks)[1:]
-    ]
-
-    def draw() -> Axes:
-        axes, marks = canvas(2.4, above=key_height(keys)), []
-        for share in shares.values():
-            for sex in sexes:
-                style = {"fill": True, "color": SEXES[sex][0], "alpha": 0.75} if share is now else {"color": "black"}
-                values = share.sel(sex=sex).values * (-1 if sex == "male" else 1)
-                marks.append(axes.stairs(values, edges, orientation="horizontal", **style))
-        reach = 1.08 * max(0.1, *(float(share.max()) for share in shares.values()))
-        axes.set(xlim=(-reach * ("male" in sexes), reach * (sexes != ["male"])), ylim=(0, edges[-1]))
-        axes.axvline(0, color=GREY, linewidth=0.8)
-        axes.xaxis.set_major_formatter(FuncFormatter(lambda share, _: compact(abs(share))))
-        label_axes(axes, "% of the population", "Age")
-        add_key(axes, keys, marks[: len(keys)])
-        return axes
-
-    labels = age_labels(now)
-    return Chart(
-        title=f"The age structure of {'the country' if region is None else region}",
-        caption=f"Each five-year group's share of all people in {subject.last_year}. The top bar holds everybody aged "
-        f"{labels[-1]}." + " The outline is the baseline projection." * (len(shares) > 1),
-        table=tabulate(
-            "% of the population, by age",
-            labels,
-            {
-                f"{who(sex)}, {year}": (share.sel(sex=sex).values, ".2f")
-                for year, share in shares.items()
-                for sex in sexes[::-1]
-            },
-        ),
-        _draw=draw,
-        _simulated=subject.simulated,
-    )

@@ -10,11 +10,13 @@ from .. import __version__
 from ..schemas._stages import Findings
 from . import _figures
 from ._account_charts import plot_accounts, plot_components, plot_gaps
-from ._age_charts import plot_fertility, plot_migration, plot_mortality, plot_pyramid, who
+from ._age_charts import plot_fertility, plot_migration, plot_mortality
 from ._chart import Chart, tabulate
 from ._flow_charts import plot_conversions, plot_flows, plot_sources
+from ._labels import who
 from ._projection_charts import plot_backtest, plot_growth, plot_scenarios, plot_stable
 from ._prose import findings_in_words
+from ._pyramid import plot_pyramid
 from ._regional_charts import by_region, described, plot_indicator, plot_life_expectancy, plot_lifetime
 from ._subject import NoChartError, Subject, subject_of_findings
 from ._templates import templates

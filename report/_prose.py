@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ._account_charts import yearly_rates
-from ._age_charts import who
+from ._labels import who
 from ._projection_charts import baseline_bounds, projected_change, stable_shares
 from ._regional_charts import by_region
 from ._subject import NoChartError, Subject

@@ -8,8 +8,8 @@ from matplotlib.lines import Line2D
 from ..accounts._age_rates import mothers
 from ..schemas import InputError
 from ..schemas._errors import listing
-from ._age_charts import who
 from ._chart import BLUE, GREY, SEXES, SKY, YELLOW, Chart, Columns, add_key
+from ._labels import who
 from ._ranks import Ranks, stack_bars
 from ._subject import AnyResult, NoChartError, Subject, subject_of
 
