@@ -8,7 +8,7 @@ from ..schemas._ages import grow_older, of_older_cohort, to_cohorts
 from ..schemas._blocks import kept, map_blocks
 from ..schemas._dimensions import OUTCOMES, SIGNS, closure_gap, declare, name_cells, ratio, text_labels
 from ..schemas._errors import listing
-from ..schemas._flows import at_destination, bordered, margins, off_diagonal, with_diagonal, within
+from ..schemas._flows import at_destination, bordered, margins, off_diagonal, surviving_migrants, with_diagonal
 from ..schemas._identities import BALANCE, flows_schema, matrix_schema, stocks_schema
 from ..schemas._notices import note
 from ..schemas._streams import STREAM
@@ -87,7 +87,7 @@ def _reconciled(observed: Observed, uncertainty: Uncertainty, gaps: xr.DataArray
         matrix = declare(_accounts_matrix(built["migration"], fates, balance), **kind)
         matrix = kept(matrix) if STREAM in matrix.dims else matrix.persist()
         matrix_schema(balance).verify(matrix, "the accounts matrix")
-        flows = off_diagonal(within(matrix.sel(outcome="survive", drop=True), list(balance["region"].values)))
+        flows = surviving_migrants(matrix, list(balance["region"].values))
     else:
         flows = flows_schema(balance).verify(built["migration"], "the moves")
         events["moves"] = _regroup_by_age(observed.migration, ratio(flows, cohorts["migration"]))

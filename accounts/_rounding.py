@@ -8,10 +8,9 @@ import xarray as xr
 
 from ..schemas import Accounts, InputError
 from ..schemas._dimensions import SIGNS, Array, Vector, Whole, declare, name_cells, strata_of
-from ..schemas._flows import off_diagonal, pair_dims, regions_of, within
+from ..schemas._flows import pair_dims, pair_ends, surviving_migrants
 from ..schemas._identities import BALANCE, flows_schema, matrix_schema, stocks_schema
 from ..schemas._notices import warn
-from ..schemas._streams import streams_of
 from ._network import Network
 
 
@@ -29,8 +28,7 @@ def round_accounts(accounts: Accounts) -> Accounts:
     cubes = {name: accounts.balance[name] for name in SIGNS} | {"stocks": accounts.population}
     cubes = {name: cube.transpose(*outer, "year", "age", "region") for name, cube in cubes.items()}
     cubes["flows"] = flows.transpose(*outer, "year", "age", ..., *pair_dims(flows))
-    size, streams = len(regions_of(flows)), streams_of(flows)
-    ends = np.divmod(np.arange(size**2) if streams is None else streams.codes, size)
+    ends = pair_ends(flows)
 
     whole, honoured = {name: np.zeros(cube.shape) for name, cube in cubes.items()}, True
     owed: dict[Hashable, Vector] = {}
@@ -48,7 +46,7 @@ def round_accounts(accounts: Accounts) -> Accounts:
     if accounts.matrix is None:
         return replace(rounded, flows=flows_schema(balance).verify(found["flows"], "the rounded moves"))
     matrix = matrix_schema(balance).verify(found["flows"], "the rounded matrix")
-    migrants = off_diagonal(within(matrix.sel(outcome="survive", drop=True), list(balance["region"].values)))
+    migrants = surviving_migrants(matrix, list(balance["region"].values))
     return replace(rounded, matrix=matrix, flows=declare(migrants, **accounts.flows.attrs))
 
 

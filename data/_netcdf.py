@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-import dask.config
 import xarray as xr
 
 from ..schemas._dimensions import SIGNS
@@ -21,18 +20,17 @@ def write_netcdf(result: Result, path: Path) -> Path:
         "source": f"popledger {result.manifest['version']}",
     }
     xr.Dataset(attrs=about).to_netcdf(path, engine="h5netcdf")
-    with dask.config.set(scheduler="synchronous"):
-        for name, cubes in result.cubes.items():
-            group = as_stored(cubes).drop_encoding()
-            group.attrs = _plain(group.attrs)
-            for variable, cube in group.items():
-                counts_moves = name.endswith("flows") and cube.attrs.get("concept") == "movement"
-                units = _UNITS.get("moves" if counts_moves else str(variable))
-                cube.attrs = _plain(cube.attrs) | ({"units": units} if units else {})
-                cube.encoding = {"zlib": True, "complevel": 1} if cube.ndim else {}
-                if cube.chunks:
-                    cube.encoding["chunksizes"] = tuple(map(max, cube.chunks))
-            group.to_netcdf(path, mode="a", group=name, engine="h5netcdf")
+    for name, cubes in result.cubes.items():
+        group = as_stored(cubes).drop_encoding()
+        group.attrs = _plain(group.attrs)
+        for variable, cube in group.items():
+            counts_moves = name.endswith("flows") and cube.attrs.get("concept") == "movement"
+            units = _UNITS.get("moves" if counts_moves else str(variable))
+            cube.attrs = _plain(cube.attrs) | ({"units": units} if units else {})
+            cube.encoding = {"zlib": True, "complevel": 1} if cube.ndim else {}
+            if cube.chunks:
+                cube.encoding["chunksizes"] = tuple(map(max, cube.chunks))
+        group.to_netcdf(path, mode="a", group=name, engine="h5netcdf")
     return path
 
 

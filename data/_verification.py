@@ -11,7 +11,7 @@ import xarray as xr
 from ..schemas import InputError
 from ..schemas._ages import grow_older
 from ..schemas._dimensions import ABROAD, SIGNS
-from ..schemas._flows import off_diagonal, within
+from ..schemas._flows import surviving_migrants
 from ._reader._fetch import checksum
 from ._result_folder import MANIFEST
 from ._result_tables import _with_unexplained
@@ -153,7 +153,7 @@ def _of_accounts(cubes: Mapping[str, xr.Dataset], moves: bool, strata: list[str]
 
 def _of_matrix(matrix: xr.DataArray, balance: xr.Dataset) -> Iterator[Check]:
     yield _as_stored("accounts", _with_unexplained(matrix, balance["unexplained"]).to_dataset(name="count"))
-    migrants = off_diagonal(within(matrix.sel(outcome="survive", drop=True), list(balance["region"].values)))
+    migrants = surviving_migrants(matrix, list(balance["region"].values))
     source = "the matrix's surviving migrants"
     yield Cells("flows", f"holds {source}", migrants.to_dataset(name="count"), source, omitted=is_zero)
     starts = balance["start"] + balance["births"]

@@ -24,7 +24,7 @@ Interval: TypeAlias = Callable[[Matrix, Matrix], Matrix]
 
 _COLUMNS = 400
 _CACHED = 200_000
-"""The cells of a sparse product that stay in a core's cache. Beyond it, workers wait for each other's memory."""
+"""The cells of a sparse product that stay in a core's cache."""
 
 _CORE = ("age", "kept", *PLACES, "column")
 _TAIL = 1e-10

@@ -17,7 +17,7 @@ from ._labels import who
 from ._projection_charts import plot_backtest, plot_growth, plot_scenarios, plot_stable
 from ._prose import findings_in_words
 from ._pyramid import plot_pyramid
-from ._regional_charts import by_region, described, plot_indicator, plot_life_expectancy, plot_lifetime
+from ._regional_charts import by_region, described, national, plot_indicator, plot_life_expectancy, plot_lifetime
 from ._subject import NoChartError, Subject, subject_of_findings
 from ._templates import templates
 
@@ -107,13 +107,13 @@ def _extreme_pyramid(subject: Subject, rank: int, word: str) -> Chart:
 
 def _disparity(subject: Subject, *indicators: str) -> pd.DataFrame:
     """The country's figure and the regions' range, for each of the indicators that the study has."""
-    table, rows = subject.table("disparity").dropna(subset="national"), {}
+    rows = {}
     for indicator in indicators:
         (name, unit, _), values = described(subject, indicator), by_region(subject, indicator)
-        national = table[table["indicator"] == indicator].set_index("sex")["national"] * (100 if unit == "%" else 1)
-        for sex in map(str, national.index):
-            label = name + f", {who(sex).lower()}" * (len(national) > 1) + f" ({unit.lower()})" * (unit not in name)
-            rows[label] = national[sex], values[sex].min(), values[sex].max()
+        country = national(subject, indicator) * (100 if unit == "%" else 1)
+        for sex in map(str, country.index):
+            label = name + f", {who(sex).lower()}" * (len(country) > 1) + f" ({unit.lower()})" * (unit not in name)
+            rows[label] = country[sex], values[sex].min(), values[sex].max()
     headings = ("Country", "Lowest region", "Highest")[: 1 if len(subject.people) == 1 else None]
     columns = {name: ([row[at] for row in rows.values()], ",.2f") for at, name in enumerate(headings)}
     return tabulate("Measure", rows, columns)

@@ -9,7 +9,7 @@ import pandas as pd
 from ._account_charts import yearly_rates
 from ._labels import who
 from ._projection_charts import baseline_bounds, projected_change, stable_shares
-from ._regional_charts import by_region
+from ._regional_charts import by_region, national
 from ._subject import NoChartError, Subject
 from ._templates import show
 
@@ -37,11 +37,6 @@ def _range(values: "pd.Series[float]", style: str, unit: str = "", start: str = 
     if values.empty or (lowest := show(values.min(), style)) == (highest := show(values.max(), style)):
         return ""
     return f" {start} from {lowest}{unit} in {values.idxmin()} to {highest}{unit} in {values.idxmax()}."
-
-
-def _national(subject: Subject, indicator: str) -> "pd.Series[float]":
-    rows = subject.table("disparity")
-    return rows[rows["indicator"] == indicator].set_index("sex")["national"].dropna()
 
 
 def _regional(subject: Subject, indicator: str) -> "pd.Series[float]":
@@ -77,7 +72,7 @@ def _mortality(subject: Subject) -> str:
     years = " and ".join(
         f"{value:.1f} years{_interval(subject, 'life_expectancy', sex, '.1f')}"
         + f" for {who(str(sex)).lower()}" * (sex != "total")
-        for sex, value in _national(subject, "life_expectancy").items()
+        for sex, value in national(subject, "life_expectancy").items()
     )
     start = "By region of birth" + ", as the mean of the sexes," * (subject.stocks.sizes["sex"] > 1) + " it runs"
     text = f"At the rates of {subject.span(subject.rate_periods)}, life expectancy at birth is {years}."
@@ -85,7 +80,7 @@ def _mortality(subject: Subject) -> str:
 
 
 def _fertility(subject: Subject) -> str:
-    ((sex, children),) = _national(subject, "total_fertility").items()
+    ((sex, children),) = national(subject, "total_fertility").items()
     unit, interval = subject.births_per[0].lower(), _interval(subject, "total_fertility", sex, ".2f")
     text = f"At the same rates, total fertility is {children:.2f} {unit}{interval}."
     return text + _range(_regional(subject, "total_fertility"), ".2f")
@@ -96,7 +91,7 @@ def _migration(subject: Subject) -> str:
     rows = subject.migrants(year)
     if not rows["count"].sum() >= 0.5:
         return ""
-    largest, retention = rows.iloc[int(rows["count"].argmax())], _national(subject, "retention").mean()
+    largest, retention = rows.iloc[int(rows["count"].argmax())], national(subject, "retention").mean()
     return (
         f"In {subject.span([year])} there were {rows['count'].sum():,.0f} {subject.counted} between regions. The "
         f"largest stream, of {largest['count']:,.0f}, was from {largest['origin']} to {largest['destination']}. At "
@@ -106,10 +101,10 @@ def _migration(subject: Subject) -> str:
 
 
 def _ages(subject: Subject) -> str:
-    text = f"The mean age in {subject.last_year} is {_national(subject, 'mean_age').iloc[0]:.1f}."
+    text = f"The mean age in {subject.last_year} is {national(subject, 'mean_age').iloc[0]:.1f}."
     text += _range(_regional(subject, "mean_age"), ".1f")
     return text + "".join(
-        f" Those aged 65 and over are {share:.1%} of all." for share in _national(subject, "share_65_over")
+        f" Those aged 65 and over are {share:.1%} of all." for share in national(subject, "share_65_over")
     )
 
 

@@ -59,6 +59,12 @@ def by_region(subject: Subject, indicator: str, table: str = "indicators", value
     return values * (100 if unit == "%" else 1)
 
 
+def national(subject: Subject, indicator: str) -> "pd.Series[float]":
+    """The country's figure for each sex that has one, as the table holds it."""
+    rows = subject.table("disparity")
+    return rows[rows["indicator"] == indicator].set_index("sex")["national"].dropna()
+
+
 def _bounds(subject: Subject, indicator: str) -> list[pd.DataFrame] | None:
     if subject.optional(table := "indicator_intervals") is None:
         return None

@@ -15,9 +15,8 @@ from ..data import Result, open_result
 from ..data._result_tables import result_tables
 from ..schemas import ABROAD, Accounts, InputError
 from ..schemas._errors import listing
-from ..schemas._flows import regions_of
+from ..schemas._flows import pair_ends, regions_of
 from ..schemas._stages import Findings
-from ..schemas._streams import streams_of
 
 
 class NoChartError(InputError):
@@ -119,10 +118,9 @@ class Subject:
                 cube = self.events["moves"]
             else:
                 cube = (self.accounts.flows if self.accounts.matrix is None else self.accounts.matrix).sel(year=year)
-            places, streams = regions_of(cube), streams_of(cube)
+            places, ends = regions_of(cube), pair_ends(cube)
             cube = cube.sum(["sex", "age"], skipna=False).transpose("outcome", ..., missing_dims="ignore")
             counts = cube.values.reshape(cube.sizes.get("outcome", 1), -1)
-            ends = np.divmod(np.arange(len(places) ** 2) if streams is None else streams.codes, len(places))
             rows = pd.DataFrame({"origin": places[ends[0]], "destination": places[ends[1]], "count": counts[0]})
             self._streams[year] = rows.assign(dead=counts[1:].sum(axis=0)).iloc[np.flatnonzero(counts.any(axis=0))]
         return self._streams[year]

@@ -25,6 +25,12 @@ def regions_of(flows: xr.DataArray) -> Any:
     return flows["origin"].values if streams is None else streams.places
 
 
+def pair_ends(flows: xr.DataArray) -> tuple[Whole, Whole]:
+    """For each pair, by stream or row after row, the positions of its origin and destination among the regions."""
+    size, streams = len(regions_of(flows)), streams_of(flows)
+    return np.divmod(np.arange(size**2) if streams is None else streams.codes, size)
+
+
 def chunk_cells(ages: int, streams: int) -> int:
     pieces = max(-(-ages * streams // _CHUNK), min(ages // 16, 4), 1)
     return -(-ages // pieces) * streams
@@ -212,6 +218,11 @@ def within(flows: xr.DataArray, regions: Sequence[str]) -> xr.DataArray:
         return flows.sel({end: list(regions) for end in PAIR if end in flows.dims})
     codes = streams.codes_among(regions)
     return on_streams(flows, Streams(regions, codes[codes >= 0]))
+
+
+def surviving_migrants(matrix: xr.DataArray, regions: Sequence[str]) -> xr.DataArray:
+    """Of a Rees-Wilson matrix, those who survive in another of ``regions``."""
+    return off_diagonal(within(matrix.sel(outcome="survive", drop=True), regions))
 
 
 def one_end(flows: xr.DataArray, end: str, place: str) -> xr.DataArray:

@@ -15,6 +15,8 @@ _ROUNDS = 300
 _EXACT = 1e-13
 
 _BANDS = (15, 15, 15, 1000, 1000, 1000)
+"""The widths of the bands of age in each round of scaling. The last rounds take all ages together."""
+
 _ROUGHER = 1.5
 """An exact inverse over age that is this much rougher than the smooth one is made of noise."""
 

@@ -8,7 +8,15 @@ from ...schemas._ages import grow_older
 from ...schemas._blocks import kept
 from ...schemas._dimensions import name_cells, ratio
 from ...schemas._errors import listing
-from ...schemas._flows import at_origin, departures, is_diagonal, off_diagonal, on_diagonal, pair_dims, within
+from ...schemas._flows import (
+    departures,
+    is_diagonal,
+    off_diagonal,
+    on_diagonal,
+    pair_dims,
+    with_diagonal,
+    within,
+)
 from ...schemas._notices import note, warn
 from ...schemas._streams import STREAM
 from ._grid import Grid
@@ -95,4 +103,4 @@ def _newborn(census: xr.DataArray, end: xr.DataArray, has_stayers: bool) -> xr.D
     if not has_stayers:
         newborn, next_cohort = (end.isel(age=index, drop=True).sum("region") for index in (0, 1))
         return migrants * ratio(newborn, next_cohort, 1.0)
-    return migrants.where(~is_diagonal(census), at_origin(departures(following - migrants), census))
+    return with_diagonal(migrants, departures(following - migrants))
