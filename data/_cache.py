@@ -20,6 +20,10 @@ class StageCache:
     def __init__(self, folder: Path, store: WorkStore, most_bytes: float) -> None:
         self._folder, self._store, self._most = folder, store, most_bytes
 
+    def has(self, key: str) -> bool:
+        """Whether there is an entry, which may yet prove to be damaged."""
+        return bool(self._most) and (self._folder / key).is_file()
+
     def get(self, key: str) -> Any:
         """The value, or ``None``."""
         if not self._most:

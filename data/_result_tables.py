@@ -1,6 +1,7 @@
 """The long tables of a result, from its cubes."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 
 import pandas as pd
 import xarray as xr
@@ -21,19 +22,23 @@ _WITH_GAPS = ("indicators", "disparity", "backtest")
 def result_tables(findings: Findings) -> dict[str, Iterable[pd.DataFrame]]:
     """The pieces of each table, by its name. They are made and checked against its schema as they are taken."""
     cubes = dict(findings.cubes)
-    tables = {}
+    records: dict[str, Callable[[], pd.DataFrame]] = {}
+    provenance = findings.provenance
     if findings.projection is not None:
         cubes["projection"] = findings.projection.to_dataset(name="count")
     if (accounts := findings.accounts) is not None:
         cubes |= account_cubes(accounts)
-        if findings.provenance.conversions:
-            cubes["converted_flows"] = converted_flows(findings.provenance).to_dataset(name="count")
-        tables = _records(accounts, findings.provenance)
-    if conflicts := findings.provenance.conflicts:
-        tables["conflicts"] = pd.DataFrame(conflicts).astype(dict.fromkeys(("component", "table", "cell"), "category"))
-    tables = {name: verify_table(table, RESULT_TABLES[name], name) for name, table in tables.items()}
-    return {name: table_pieces(name, cube) for name, cube in cubes.items()} | {
-        name: [table] for name, table in (tables | dict(findings.tables)).items()
+        records["adjustments"] = partial(adjustments, accounts)
+        records["provenance"] = partial(provenance_table, accounts.observed, accounts.balance, provenance)
+        if provenance.conversions:
+            cubes["converted_flows"] = converted_flows(provenance).to_dataset(name="count")
+            records["conversions"] = partial(conversions_table, accounts.flows, provenance)
+    if provenance.conflicts:
+        records["conflicts"] = partial(_conflicts, provenance)
+    return {
+        **{name: table_pieces(name, cube) for name, cube in cubes.items()},
+        **{name: _one_piece(name, make) for name, make in records.items()},
+        **{name: [table] for name, table in findings.tables.items()},
     }
 
 
@@ -59,12 +64,12 @@ def table_pieces(name: str, cubes: xr.Dataset) -> Iterator[pd.DataFrame]:
         yield table
 
 
-def _records(accounts: Accounts, provenance: Provenance) -> dict[str, pd.DataFrame]:
-    tables = {
-        "adjustments": adjustments(accounts),
-        "provenance": provenance_table(accounts.observed, accounts.balance, provenance),
-    }
-    return tables | ({"conversions": conversions_table(accounts.flows, provenance)} if provenance.conversions else {})
+def _one_piece(name: str, make: Callable[[], pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    yield verify_table(make(), RESULT_TABLES[name], name)
+
+
+def _conflicts(provenance: Provenance) -> pd.DataFrame:
+    return pd.DataFrame(provenance.conflicts).astype(dict.fromkeys(("component", "table", "cell"), "category"))
 
 
 def adjustments(accounts: Accounts) -> pd.DataFrame:

@@ -2,19 +2,21 @@
 
 import json
 import shutil
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
-import dask.config
+import pandas as pd
 import xarray as xr
 from zarr.codecs import BloscCodec
 
 from .. import __version__
 from ..schemas import InputError, collect_notices
+from ..schemas._blocks import without_scheduler
 from ..schemas._dimensions import text_labels
 from ..schemas._flows import in_chunks
 from ..schemas._stages import Findings
@@ -26,50 +28,56 @@ from ._result_folder import FORMAT_VERSION, MANIFEST, ResultFolder, read_manifes
 from ._result_tables import result_tables
 from ._results import Result
 
+Report: TypeAlias = Callable[[Findings], str]
+Part: TypeAlias = Callable[[Path], dict[str, str]]
+"""Writes some of a result's files in a folder, and gives their checksums by name."""
+
 _LARGE = 1_000_000
 _WRITERS = 3
-_LONGEST = ("projected_balance", "accounts", "flows")
-"""The tables that are begun first, so that none is left to finish alone."""
+_REPORT, _CUBES = "report.html", "cubes.zarr"
+_LONGEST = ("projected_balance", "accounts", _REPORT, _CUBES, "flows")
+"""The parts that are begun first, so that none is left to finish alone."""
+
+
+def result_parts(findings: Findings, report: Report) -> dict[str, Part]:
+    """The report, the cubes and each table, which can be written in any order and at the same time."""
+    writers: dict[str, Callable[[Path], Path]] = {
+        _REPORT: partial(_write_report, findings, report),
+        _CUBES: partial(_write_cubes, findings),
+        **{name: partial(_write_table, name, pieces) for name, pieces in result_tables(findings).items()},
+    }
+    order = dict.fromkeys([*(name for name in _LONGEST if name in writers), *writers])
+    return {name: partial(_written, writers[name]) for name in order}
+
+
+def write_here(findings: Findings, report: Report, draft: Path) -> dict[str, str]:
+    """Write the parts in threads of this process, while it draws the report."""
+    parts = result_parts(findings, report)
+    with without_scheduler(), ThreadPoolExecutor(_WRITERS) as pool:
+        jobs = [pool.submit(part, draft) for name, part in parts.items() if name != _REPORT]
+        return parts[_REPORT](draft) | {name: own for job in jobs for name, own in job.result().items()}
 
 
 def write_result(
     findings: Findings,
-    report: Callable[[], str],
+    write: Callable[[Path], dict[str, str]],
     folder: ResultFolder,
     about: Mapping[str, object],
     *,
     exports: Callable[[Result], list[Path]],
     inputs: Path | None = None,
 ) -> None:
-    """Write and publish the result. The ``report`` is drawn while the tables are written.
+    """Have ``write`` put every part in a draft, and publish that with its manifest.
 
     ``about`` adds to the manifest, ``exports`` adds files to the draft, and ``inputs`` is a folder of tables to keep.
     """
     with folder.staging() as new:
-        (new / "tables").mkdir()
-        sums: dict[str, str] = {}
-
-        def record(path: Path) -> None:
-            for file in filter(Path.is_file, [path, *path.rglob("*")]):
-                sums[file.relative_to(new).as_posix()] = checksum(file)
-
-        def keep(write: Callable[..., Path], *arguments: Any) -> None:
-            record(write(*arguments))
-
-        # The chunks of a large cube are read from the run's store one at a time, here and not on a cluster.
-        with dask.config.set(scheduler="synchronous"), ThreadPoolExecutor(_WRITERS) as pool:
-            tables = sorted(result_tables(findings).items(), key=lambda table: table[0] not in _LONGEST)
-            jobs = [pool.submit(keep, write_table, pieces, new / "tables" / f"{name}.csv") for name, pieces in tables]
-            jobs.append(pool.submit(keep, _write_cubes, findings, new / "cubes.zarr"))
-            (new / "report.html").write_text(report(), encoding="utf-8", newline="\n")
-            record(new / "report.html")
-            for job in jobs:
-                job.result()
+        sums = write(new)
         about = {**about, "follows": (read_manifest(folder.path) or {}).get("created")}
         manifest = _manifest(findings, about) | {"outputs": dict(sums)}
         with collect_notices() as notices:
             for path in exports(Result(new, manifest)):
-                record(path)
+                sums |= _checksums(path, new)
         manifest |= {"notices": [*manifest["notices"], *map(asdict, notices)], "outputs": dict(sorted(sums.items()))}
         text = json.dumps(manifest, indent=2, ensure_ascii=False) + "\n"
         (new / MANIFEST).write_text(text, encoding="utf-8", newline="\n")
@@ -87,7 +95,27 @@ def _refuse_to_replace_edits(inputs: Path, earlier: Path) -> None:
             )
 
 
-def _write_cubes(findings: Findings, path: Path) -> Path:
+def _written(write: Callable[[Path], Path], folder: Path) -> dict[str, str]:
+    return _checksums(write(folder), folder)
+
+
+def _checksums(path: Path, folder: Path) -> dict[str, str]:
+    files = filter(Path.is_file, [path, *path.rglob("*")])
+    return {file.relative_to(folder).as_posix(): checksum(file) for file in files}
+
+
+def _write_report(findings: Findings, report: Report, folder: Path) -> Path:
+    (folder / _REPORT).write_text(report(findings), encoding="utf-8", newline="\n")
+    return folder / _REPORT
+
+
+def _write_table(name: str, pieces: Iterable[pd.DataFrame], folder: Path) -> Path:
+    (folder / "tables").mkdir(exist_ok=True)
+    return write_table(pieces, folder / "tables" / f"{name}.csv")
+
+
+def _write_cubes(findings: Findings, folder: Path) -> Path:
+    path = folder / _CUBES
     groups = {name: cube for name, cube in vars(findings.base).items() if isinstance(cube, xr.DataArray | xr.Dataset)}
     groups |= {"life_table": findings.life_table, "projection": findings.projection}  # type: ignore[dict-item]
     groups |= {name: cubes for name, cubes in findings.cubes.items() if name.startswith("strata_")}

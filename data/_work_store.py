@@ -2,11 +2,13 @@
 
 import hashlib
 import platform
+import shutil
 import uuid
 import zlib
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -80,6 +82,23 @@ class WorkStore:
         self.cubes |= unknown
         return True
 
+    def put_files(self, write: Callable[[Path], dict[str, str]]) -> tuple[str, dict[str, str]]:
+        """Keep the files that ``write`` makes in a folder and names. It gives their stem, and what ``write`` gave."""
+        stem = f"{self.url}/{uuid.uuid4().hex}"
+        system, path = _locate(stem)
+        with TemporaryDirectory(dir=Path(path).parent if _is_local(system) else None) as folder:
+            files = write(Path(folder))
+            for number, name in enumerate(files):
+                (shutil.move if _is_local(system) else system.put_file)(f"{folder}/{name}", f"{path}.{number}")
+        return stem, files
+
+    def take_files(self, stem: str, names: Sequence[str], folder: Path) -> None:
+        """Bring the files of :meth:`put_files` into ``folder``."""
+        system, path = _locate(stem)
+        for number, name in enumerate(names):
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (shutil.move if _is_local(system) else system.get_file)(f"{path}.{number}", str(folder / name))
+
     def keep_only(self, stems: Collection[str]) -> None:
         names = {stem.rsplit("/", 1)[-1] for stem in stems}
         with suppress(OSError, ValueError, ImportError):
@@ -89,7 +108,7 @@ class WorkStore:
             elif spare := [
                 file for file in system.ls(path, detail=False) if Path(file).name.split(".")[0] not in names
             ]:
-                system.rm(spare)
+                system.rm(spare, recursive=True)
 
 
 def _write(chunk: Any, stem: str, block_id: tuple[int, ...] = ()) -> Any:
@@ -119,7 +138,13 @@ def _checksum_of(stem: str, block: tuple[int, ...]) -> int | None:
 def _open(stem: str, block: tuple[int, ...], mode: str) -> Any:
     system, path = _locate(".".join([stem, *map(str, block), "npy"]))
     # NumPy reads a real file straight into its array.
-    return Path(path).open(mode) if "file" in system.protocol else system.open(path, mode)
+    return Path(path).open(mode) if _is_local(system) else system.open(path, mode)
+
+
+def _is_local(system: Any) -> bool:
+    from fsspec.implementations.local import LocalFileSystem
+
+    return isinstance(system, LocalFileSystem)
 
 
 def _locate(url: str) -> tuple[Any, str]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
 import xarray as xr
@@ -38,6 +38,18 @@ Added: TypeAlias = dict[str, xr.Dataset | pd.DataFrame]
 _NO_TABLES = ("life_table", "strata_life_table", "projection")
 
 
+class Stage(NamedTuple):
+    """``needs`` is all that it depends on beside the accounts.
+
+    The steps of one that ``is_serial`` wait for each other, and with sparse flows it needs no other stage.
+    """
+
+    name: str
+    work: Callable[["Analyses"], Added]
+    needs: tuple[object, ...]
+    is_serial: bool = False
+
+
 class Analyses:
     """``cubes`` and ``tables`` hold what the stages gave so far. ``everybody`` is the base summed over its strata."""
 
@@ -47,27 +59,24 @@ class Analyses:
         self.cubes: dict[str, xr.Dataset] = {}
         self.tables: dict[str, pd.DataFrame] = {}
 
-    def stages(self, checksums: Mapping[str, object]) -> Iterator[tuple[str, Callable[[], Added], tuple[object, ...]]]:
-        """Each stage's name and work, and all that it depends on beside the accounts."""
+    def stages(self, checksums: Mapping[str, object]) -> Iterator[Stage]:
         study, baseline = self.study, self._baseline
         table = (
             (study.life_table, baseline.open_group, baseline._changes_mortality()) if study.accounts == "none" else ()
         )
         rates = (baseline.periods, baseline.abroad, bool(baseline.change or baseline.totals), *table)
-        yield "build the life table", self.life_tables, (study.life_table,)
+        yield Stage("build the life table", Analyses.life_tables, (study.life_table,))
         if study.projection:
-            yield "project", self.project, (study.projection, checksums.get("projection"), study.life_table)
+            needs = (study.projection, checksums.get("projection"), study.life_table)
+            yield Stage("project", Analyses.project, needs, is_serial=True)
         if study.accounts != "none":
-            yield "run the backtest", self._backtest, ()
-        yield "find the stable population", self._stable, (study.stable, *rates)
+            yield Stage("run the backtest", Analyses._backtest, (), is_serial=True)
+        yield Stage("find the stable population", Analyses._stable, (study.stable, *rates), is_serial=True)
         if study.subregions:
-            yield (
-                "project the subregions",
-                self._subregions,
-                (study.subregions, checksums["subregions"], self._steps, *rates),
-            )
+            inputs = (study.subregions, checksums["subregions"])
+            yield Stage("project the subregions", Analyses._subregions, (*inputs, self._steps, *rates))
         if study.shrinking:
-            yield "shrink the model", self._shrinking, (study.shrinking, self._steps, *rates)
+            yield Stage("shrink the model", Analyses._shrinking, (study.shrinking, self._steps, *rates))
 
     def add(self, added: Added) -> None:
         self.cubes |= {name: part for name, part in added.items() if isinstance(part, xr.Dataset)}
@@ -150,7 +159,7 @@ class Analyses:
 
     @cached_property
     def _bases(self) -> Bases:
-        return Bases(self.everybody, self._baseline.model_copy(update={"inherited": ()}), self.cubes["life_table"])
+        return Bases(self.everybody, self._baseline.model_copy(update={"inherited": ()}), self.cubes.get("life_table"))
 
     def _operator(self, purpose: str, *, closed: bool = False, without: Abroad = "region") -> GrowthOperator:
         return operator_of(*self._assumed(purpose, closed, without), None)

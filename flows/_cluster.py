@@ -17,6 +17,14 @@ from ..schemas._errors import listing
 _PATIENCE, _WORKERS_PATIENCE = 5, 120
 """Seconds to wait for a scheduler, and for its first worker."""
 
+_LOCAL = {
+    # dask's own setting makes the allocator return every temporary array to the system, which is slow.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    # By default a busy worker is handed its next task early, and a short task then waits behind a whole projection.
+    "distributed.scheduler.worker-saturation": 1.0,
+    "distributed.scheduler.work-stealing-interval": "100ms",
+}
+
 
 @contextmanager
 def dask_cluster(workers: int | None, scheduler: str | None) -> Iterator[Any]:
@@ -28,12 +36,11 @@ def dask_cluster(workers: int | None, scheduler: str | None) -> Iterator[Any]:
         raise InputError("--workers starts a cluster and --scheduler joins one.\nGive one of them.")
     if workers is not None and workers < 1:
         raise InputError(f"--workers cannot be {workers}.\nGive 1 or more, or leave it out.")
-    from distributed import Client, LocalCluster
+    from distributed import Client, LocalCluster, fire_and_forget
 
     with ExitStack() as stack:
         if scheduler is None:
-            # dask's own setting makes the allocator return every temporary array to the system, which is slow.
-            stack.enter_context(dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}))
+            stack.enter_context(dask.config.set(_LOCAL))
             # Without these addresses the cluster would listen on every interface.
             cluster = LocalCluster(
                 n_workers=workers,
@@ -46,6 +53,8 @@ def dask_cluster(workers: int | None, scheduler: str | None) -> Iterator[Any]:
                 memory_limit=0,
             )
             client = stack.enter_context(Client(stack.enter_context(cluster)))
+            # The workers import popledger while this process reads the tables.
+            fire_and_forget([client.submit(_version, workers=name, pure=False) for name in client.nthreads()])
         else:
             try:
                 client = stack.enter_context(Client(scheduler, timeout=_PATIENCE))

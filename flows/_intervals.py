@@ -2,13 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from uuid import uuid4
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from dask.base import compute
-from dask.delayed import delayed
 
 from ..accounts._reconcile import raw_gaps_of, reconcile_replicate
 from ..data._long_tables import to_long
@@ -23,6 +21,7 @@ from ..schemas._stages import Base
 from ..schemas._streams import Streams, streams_of
 from ..schemas._tables import RESULT_TABLES, verify_table
 from ._analyses import Added, Analyses
+from ._workers import Workers
 
 _MOST_REFUSED = 0.1
 
@@ -39,7 +38,7 @@ class _Template:
     streams: Streams | None
 
 
-def find_intervals(analyses: Analyses, on_cluster: bool) -> Added:
+def find_intervals(analyses: Analyses, workers: Workers | None) -> Added:
     """The tables of intervals, round the estimates of ``analyses``."""
     study, base, settings = analyses.study, analyses.base, analyses.study.intervals
     assert settings is not None
@@ -54,16 +53,9 @@ def find_intervals(analyses: Analyses, on_cluster: bool) -> Added:
         base.smooth_rates,
         streams_of(estimates["flows"]),
     )
-    seeds = [(settings.seed, number) for number in range(settings.replicates)]
-    if template.streams is None:
-        shared = delayed(template, name=f"study-{uuid4().hex}", traverse=False)
-        tasks = [delayed(_replicate)(shared, seed) for seed in seeds]
-        # Threads would only queue for the interpreter.
-        replicates = compute(*tasks, scheduler=None if on_cluster else "synchronous")
-    else:
-        # A large study's stages use every core as they are. Their cubes are let go after each replicate.
-        with keeping_in(None):
-            replicates = [_replicate(template, seed) for seed in seeds]
+    works = [partial(_replicate, (settings.seed, number)) for number in range(settings.replicates)]
+    # Without a cluster, threads would only queue for the interpreter.
+    replicates = [wait() for wait in workers.start(template, works)] if workers else [work(template) for work in works]
 
     drawn, tail = _accepted(replicates), (1 - settings.level) / 2
     bounded = {}
@@ -81,11 +73,12 @@ def find_intervals(analyses: Analyses, on_cluster: bool) -> Added:
     return {name: verify_table(table, RESULT_TABLES[name], name) for name, table in tables.items()}
 
 
-def _replicate(template: _Template, seed: tuple[int, int]) -> dict[str, Array] | str:
+def _replicate(seed: tuple[int, int], template: _Template) -> dict[str, Array] | str:
     """The measures of one replicate, or why it was refused."""
     study = template.study
     try:
-        with collect_notices():
+        # Its cubes stay out of the store, so that they are let go at once.
+        with keeping_in(None), collect_notices():
             analyses = Analyses(study, template.sources, _base(template, seed))
             analyses.add(analyses.life_tables())
             if study.projection:
@@ -118,7 +111,7 @@ def _measures(analyses: Analyses) -> dict[str, xr.DataArray]:
         "national indicators": cubes["disparity"]["national"].sel(indicator=indicators["indicator"]),
     }
     if "projection" in cubes:
-        people = cubes["projection"]["count"].sum(["sex", "age"])
+        people = cubes["projection"]["count"].sum(["sex", "age"]).compute()
         measures |= {"projection": people, "national projection": people.sum("region")}
     return measures
 

@@ -3,7 +3,7 @@
 Each stage has a key of all that it depends on, and is taken from the cache if that key was seen before.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -17,7 +17,7 @@ from ..data._cache import StageCache
 from ..data._fingerprint import input_checksums, key_of
 from ..data._long_tables import looks_like_formula
 from ..data._result_folder import ResultFolder
-from ..data._store import write_result
+from ..data._store import write_here, write_result
 from ..estimation import harmonise, harmonise_year
 from ..report._figures import closure_by_period, component_totals, summary
 from ..report._page import render_report
@@ -27,12 +27,13 @@ from ..schemas._notices import give, note
 from ..schemas._provenance import Provenance
 from ..schemas._stages import Base, Findings
 from . import _gates
-from ._analyses import Analyses
+from ._analyses import Added, Analyses, Stage
 from ._checks import check_assumptions
 from ._export import write_exports
 from ._intervals import find_intervals
 from ._memory import check_memory
 from ._runner import InputChangedError, Result, Runner
+from ._workers import Workers
 
 _OF_ACCOUNTS = {"start", "end", "step", "accounts", "strata", "open_age", "conversion"}
 
@@ -41,7 +42,7 @@ _OF_ACCOUNTS = {"start", "end", "step", "accounts", "strata", "open_age", "conve
 class Machine:
     """What a run has to work with. ``prepare`` readies it for a study whose flows are sparse."""
 
-    on_cluster: bool
+    cluster: Workers | None
     local_workers: int
     memory: float | None
     prepare: Callable[[], None]
@@ -88,13 +89,13 @@ class Job:
                     "adjustments", "Each component before and after reconciliation", lambda: _adjustments(accounts)
                 )
                 _gates.check_accounts(study, accounts)
-            for name, work, needs in analyses.stages(checksums):
-                analyses.add(self._stage(name, key_of(key, name, smooth, *needs), work))
+            stages = {key_of(key, stage.name, smooth, *stage.needs): stage for stage in analyses.stages(checksums)}
+            self._analyse(analyses, stages)
             if not self.accept_revision:
                 _gates.check_revision(study, accounts, analyses.cubes["indicators"], self.folder.path)
             if study.intervals:
                 needs = (study.intervals, study.life_table, study.projection, checksums.get("projection"))
-                work = partial(find_intervals, analyses, self.machine.on_cluster)
+                work = partial(find_intervals, analyses, self.machine.cluster)
                 analyses.add(self._stage("run the replicates", key_of(key, "intervals", smooth, *needs), work))
             if formulas := list(filter(looks_like_formula, base.population["region"].values)):
                 note(
@@ -106,6 +107,21 @@ class Job:
             runner.tell(f"Taken from the cache: {listing(self._reused, 20)}.")
         findings = analyses.findings(provenance, notices)
         runner.stage("write the result", lambda: self._write(findings, key_of(study, checksums)))
+
+    def _analyse(self, analyses: Analyses, stages: Mapping[str, Stage]) -> None:
+        """Run the stages, given by their keys. On a cluster, each serial one goes to a worker beside the others."""
+        works: dict[str, Callable[[], Added]] = {key: partial(stage.work, analyses) for key, stage in stages.items()}
+        due = [key for key, stage in stages.items() if stage.is_serial and not self.cache.has(key)]
+        if due and (cluster := self._cluster_for(analyses.sources)):
+            shared = analyses.study, replace(analyses.sources, _tables=()), analyses.base
+            begun = cluster.start(shared, [partial(_from_accounts, stages[key].work) for key in due])
+            works |= zip(due, begun, strict=True)
+        for key, stage in stages.items():
+            analyses.add(self._stage(stage.name, key, works.pop(key)))
+
+    def _cluster_for(self, sources: Sources) -> Workers | None:
+        """Only a sparse study has a store, and cubes that are worth keeping out of this process."""
+        return None if sources._streams is None else self.machine.cluster
 
     def _stage(self, name: str, key: str, work: Callable[[], Result]) -> Result:
         return self.runner.stage(name, lambda: self._cached(name, key, work))
@@ -155,7 +171,7 @@ class Job:
         def reconciled() -> tuple[Accounts, Provenance]:
             for notice in harmonised:
                 give(notice)
-            if not self.machine.on_cluster or sources._streams is not None:
+            if self.machine.cluster is None or sources._streams is not None:
                 return reconcile(observed, study.uncertainty), observed.provenance
             accounts = reconcile(observed.chunk({"sex": 1, "age": 25 // study.step + 5}), study.uncertainty)
             lazy = {name: cube for name, cube in vars(accounts).items() if isinstance(cube, xr.DataArray | xr.Dataset)}
@@ -171,14 +187,19 @@ class Job:
 
     def _write(self, findings: Findings, key: str) -> None:
         about = {"key": key, "summary": summary(findings)}
+        cluster = self._cluster_for(findings.sources)
         write_result(
             findings,
-            lambda: render_report(findings),
+            partial(cluster.write if cluster else write_here, findings, render_report),
             self.folder,
             about,
             exports=lambda draft: write_exports(draft, draft.folder, self.study.results.export),
             inputs=self.inputs,
         )
+
+
+def _from_accounts(work: Callable[[Analyses], Added], shared: tuple[Study, Sources, Base]) -> Added:
+    return work(Analyses(*shared))
 
 
 def _readings(sources: Sources) -> list[dict[str, object]]:

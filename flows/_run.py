@@ -19,6 +19,7 @@ from ._export import checked_forms
 from ._memory import check_limit
 from ._pipeline import Job, Machine
 from ._runner import Runner
+from ._workers import Workers
 
 
 def run_study(
@@ -102,7 +103,8 @@ def run(
             cache = StageCache(folder.state / "cache", work, study.results.cache_gb * 2**30)
             stack.callback(cache.trim)
             client = stack.enter_context(dask_cluster(workers, scheduler))
-            machine = Machine(client is not None, workers or 0, memory, partial(prepare, client, work, stack))
+            cluster = None if client is None else Workers(client, work)
+            machine = Machine(cluster, workers or 0, memory, partial(prepare, client, work, stack))
             Job(study, folder, cache, machine, runner, accept_revision, inputs).run()
 
     if direct:

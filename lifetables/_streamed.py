@@ -22,7 +22,7 @@ from ._intervals import early_deaths, transition_interval
 Interval: TypeAlias = Callable[[Matrix, Matrix], Matrix]
 """Gives Y(x) from R and Y(x+h)."""
 
-_COLUMNS = 400
+_COLUMNS = 200
 _CACHED = 200_000
 """The cells of a sparse product that stay in a core's cache."""
 
@@ -126,7 +126,7 @@ def _at_rates(death_rate: Vector, moves: Any, width: float, reward: Matrix, late
 
 def _series(jump: Any, of_later: Vector, later: Matrix, of_reward: Vector, reward: Matrix) -> Matrix:
     # The reward of a few destinations is zero in all other rows.
-    rewarded = np.flatnonzero(reward.any(axis=1))
+    rewarded = np.flatnonzero(reward @ np.ones(reward.shape[1]))
     rows = slice(rewarded.min(initial=len(reward)), rewarded.max(initial=0) + 1)
     total, scratch, reward = np.zeros_like(later), np.empty_like(later), reward[rows].copy()
     for count in range(len(of_later) - 1, -1, -1):

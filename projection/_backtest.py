@@ -10,7 +10,6 @@ from ..accounts._age_rates import mothers
 from ..estimation._age_sums import sum_ages
 from ..schemas import Accounts, InputError, collect_notices
 from ..schemas._ages import grow_older
-from ..schemas._blocks import held
 from ..schemas._cubes import cube_schema
 from ..schemas._dimensions import declare, match_labels, ratio, strata_of, text_labels
 from ..schemas._errors import listing
@@ -60,7 +59,7 @@ def score_bases(rates_of: Bases, later: xr.DataArray | None) -> xr.DataArray:
         before, launch = (accounts.population.sel(year=year, drop=True) for year in (base - step, base))
         # The study's own projection says where rates were borrowed.
         with collect_notices():
-            rates = held(rates_of.make([base - step]).rates)
+            rates = rates_of.make([base - step]).rates.compute()
         paths = {"popledger": _at_rates(launch, rates), "hamilton-perry": _by_ratios(before, launch)}
         for model, path in paths.items():
             for year, projected in zip(range(base + step, last + 1, step), path, strict=False):

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import xarray as xr
 
 from ..schemas import ABROAD, Accounts, InputError, ProjectionSettings, Scenario, SingleYear
-from ..schemas._blocks import held, kept
+from ..schemas._blocks import kept
 from ..schemas._cubes import (
     CubeSchema,
     cube_schema,
@@ -60,12 +60,12 @@ def project(
     Returns:
         Stocks by ``scenario``, ``year``, ``sex``, ``age`` and ``region``, and any strata.
     """
-    return stocks_of(project_components(accounts, settings, totals=totals, life_table=life_table), accounts)
+    return stocks_of(project_components(accounts, settings, totals=totals, life_table=life_table), accounts).compute()
 
 
 def stocks_of(balance: xr.Dataset, base: Base) -> xr.DataArray:
     year, stock = last_stock(base)
-    later = balance["end"].compute().assign_coords(year=balance["year"] + base.step)
+    later = balance["end"].assign_coords(year=balance["year"] + base.step)
     first = stock.expand_dims(year=[year]).broadcast_like(later.isel(year=0, drop=True))
     return declare(xr.concat([first, later], "year").rename(None))
 
@@ -122,10 +122,9 @@ def _steps(basis: Basis, scenario: Scenario, targets: Sequence[xr.DataArray], ye
     for year in years[:-1]:
         if varies or year == years[0]:
             assumed = treat_abroad(changed(basis.rates, scenario.change, years[0], year), basis, scenario.abroad, size)
-            assumed = held(assumed)
-            of_newborn = assumed.isel(age=slice(1)).compute()
+            assumed = assumed.compute()
         rates = with_own_open_group(assumed, stock)
-        step = take_step(stock, rates, of_newborn=of_newborn)
+        step = take_step(stock, rates)
         if "unmet" in step and not limited and (limited := bool((step["unmet"] > 1e-6).any())):
             warn(
                 f'In the scenario "{scenario.name}", net emigration would take more people than there are, first in '

@@ -22,17 +22,8 @@ def carried(people: xr.DataArray, matrix: xr.DataArray) -> xr.DataArray:
     return xr.DataArray(xr.dot(people.rename(region="origin"), matrix, dim="origin")).rename(destination="region")
 
 
-def take_step(
-    population: xr.DataArray,
-    rates: xr.Dataset,
-    unexplained: xr.DataArray | None = None,
-    *,
-    of_newborn: xr.Dataset | None = None,
-) -> xr.Dataset:
-    """What :func:`follow_cohorts` gives, for a stock. Births are women's rates on the mean of their two stocks.
-
-    ``of_newborn`` is the first age of ``rates`` in memory, which spares each step a second trip to a cluster.
-    """
+def take_step(population: xr.DataArray, rates: xr.Dataset, unexplained: xr.DataArray | None = None) -> xr.Dataset:
+    """What :func:`follow_cohorts` gives, for a stock. Births are women's rates on the mean of their two stocks."""
     born, older = {"age": slice(0, 1)}, {"age": slice(1, None)}
     start = grow_older(population)
     added = xr.zeros_like(start) if unexplained is None else unexplained
@@ -40,7 +31,7 @@ def take_step(
     women = mothers(population.isel(older) + survivors["end"] + added.isel(older))
     women = women.sum([dim for dim in strata_of(women) if dim not in rates.attrs.get("inherited", ())])
     births = (rates["fertility_rate"].isel(older) * women).sum("age", skipna=False) * rates.attrs["interval"] / 2
-    children = follow_cohorts(start.isel(born), start.isel(born) + births, of_newborn or rates.isel(born))
+    children = follow_cohorts(start.isel(born), start.isel(born) + births, rates.isel(born))
     step = xr.concat([children, survivors], "age").compute()
     return step.assign(end=step["end"] + added)
 

@@ -1,9 +1,10 @@
 """Runs a NumPy kernel on every block of labelled cubes, whether NumPy or dask holds them."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import partial
+from threading import Lock
 from typing import Any, TypeAlias
 from uuid import uuid4
 
@@ -18,6 +19,7 @@ Keeper: TypeAlias = Callable[[Mapping[Any, Any], Mapping[Any, Any]], dict[Any, A
 """Takes arrays to store, with their chunks, and arrays to compute. It gives all back, the first lazily."""
 
 _keeper: ContextVar[Keeper | None] = ContextVar("keeper", default=None)
+_entering, _inside, _setting = Lock(), list[None](), ExitStack()
 
 
 @contextmanager
@@ -48,13 +50,25 @@ def kept(cubes: Labelled, *, whole: bool = False) -> Labelled:
     return cubes.copy(deep=False, data=keeper(arrays, others))
 
 
-def held(cubes: xr.Dataset) -> xr.Dataset:
-    """Cubes that many steps will use, in memory: that of the cluster's workers, or else of this process."""
-    if not any(cube.chunks for cube in cubes.values()):
-        return cubes
+@contextmanager
+def without_scheduler() -> Iterator[None]:
+    """Inside the block, each thread works out its own lazy cubes, a chunk at a time.
+
+    dask has one setting for the whole process, so the first thread to enter makes it, and the last to leave undoes it.
+    """
     import dask.config
 
-    return cubes.persist() if dask.config.get("scheduler", None) == "dask.distributed" else cubes.compute()
+    with _entering:
+        if not _inside:
+            _setting.enter_context(dask.config.set(scheduler="synchronous"))
+        _inside.append(None)
+    try:
+        yield
+    finally:
+        with _entering:
+            _inside.pop()
+            if not _inside:
+                _setting.close()
 
 
 def _chunks(cube: xr.DataArray) -> tuple[int, ...]:
