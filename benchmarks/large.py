@@ -2,19 +2,20 @@
 
     python benchmarks/large.py [uk] [us] [periods] [workers]
 
-Without arguments it measures all four, which takes about 20 minutes. Memory is the resident memory of
+Without arguments it measures all four, which takes about 25 minutes. Memory is the resident memory of
 the command and all its processes.
 """
 
 import argparse
 import re
+import statistics
 import subprocess
 import sys
 import tempfile
 import threading
 import time
 from contextlib import suppress
-from functools import cache
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -25,6 +26,7 @@ from scipy.linalg import expm, solve
 from threadpoolctl import threadpool_limits
 
 BLOCKS = 182
+PAIRS = 3
 SIZES = {"uk-districts": 341, "us-counties": 3139}
 
 
@@ -59,9 +61,12 @@ def stolen():
     return getattr(psutil.cpu_times(), "steal", 0.0) / psutil.cpu_count()
 
 
-@cache
-def run(folder, name, *, periods=1, workers=None, concept="movement"):
-    place = Path(tempfile.mkdtemp(dir=folder))
+def run(name, **options):
+    with tempfile.TemporaryDirectory() as folder:
+        return run_in(Path(folder), name, **options)
+
+
+def run_in(place, name, *, periods=1, workers=None, concept="movement"):
     study = write_study(name, place / "study", periods=periods, concept=concept)
     command = [sys.executable, "-m", "popledger", "run", study, "--out", place / "result", "--direct"]
     print(f"{name}, {concept}, periods: {periods}, workers: {workers or 'no cluster'}", flush=True)
@@ -95,28 +100,34 @@ def run(folder, name, *, periods=1, workers=None, concept="movement"):
     return whole
 
 
-def against_floor(folder, name):
+def against_floor(name):
     least = floor(SIZES[name])
     for concept in ("movement", "transition"):
-        whole = run(folder, name, **({} if concept == "movement" else {"concept": concept}))
+        whole = run(name, concept=concept)
         print(f"=> {whole.seconds / least:.2f} times the floor of {least:,.1f} s, in {whole.gigabytes:.2f} GB\n")
 
 
-def by_periods(folder):
-    one, ten = run(folder, "uk-districts"), run(folder, "uk-districts", periods=10)
+def by_periods():
+    one, ten = run("uk-districts"), run("uk-districts", periods=10)
     print(
         f"=> {ten.seconds / one.seconds:.1f} times the time, and {ten.gigabytes / one.gigabytes:.2f} times the memory\n"
     )
 
 
-def by_workers(folder):
-    one, two = (run(folder, "us-counties", workers=workers) for workers in (1, 2))
-    print(f"=> two workers are {one.seconds / two.seconds:.2f} times as fast as one, in {two.gigabytes:.2f} GB\n")
+def by_workers():
+    """A machine's speed drifts, so the two take turns to go first, and the median pair counts."""
+    ratios, most = [], 0.0
+    for pair in range(PAIRS):
+        runs = {workers: run("us-counties", workers=workers) for workers in ((2, 1) if pair % 2 else (1, 2))}
+        ratios.append(runs[1].seconds / runs[2].seconds)
+        most = max(most, runs[2].gigabytes)
+    each = ", ".join(f"{ratio:.2f}" for ratio in ratios)
+    print(f"=> two workers are {statistics.median(ratios):.2f} times as fast as one ({each}), in {most:.2f} GB\n")
 
 
 MEASURES = {
-    "uk": lambda folder: against_floor(folder, "uk-districts"),
-    "us": lambda folder: against_floor(folder, "us-counties"),
+    "uk": partial(against_floor, "uk-districts"),
+    "us": partial(against_floor, "us-counties"),
     "periods": by_periods,
     "workers": by_workers,
 }
@@ -124,6 +135,5 @@ MEASURES = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("measures", nargs="*", help=", ".join(MEASURES))
-    with tempfile.TemporaryDirectory() as scratch:
-        for measure in parser.parse_args().measures or MEASURES:
-            MEASURES[measure](scratch)
+    for measure in parser.parse_args().measures or MEASURES:
+        MEASURES[measure]()

@@ -1,9 +1,8 @@
 """Work that a cluster's worker does whole: a stage whose steps follow each other, a replicate, or a result's file."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
-from itertools import count
 from pathlib import Path
 from typing import Any, TypeVar
 from uuid import uuid4
@@ -29,18 +28,19 @@ class Workers:
     def start(self, shared: Shared, works: Iterable[Callable[[Shared], Result]]) -> list[Callable[[], Result]]:
         """Begin each of ``works``, in that order. For each, a function waits for its result and gives its notices.
 
-        Called again after an error, it runs the work again. ``shared`` is sent once, and stays in the scheduler's
+        Called again, it runs the work again. ``shared`` is sent once, and stays in the scheduler's
         graph, so that the death of a worker loses nothing.
         """
-        submit = partial(self.client.submit, pure=False)
-        sent = submit(partial(_same, shared), key=f"shared-{uuid4().hex}")
-        futures = (submit(_alone, work, sent, self.store.url, priority=-at) for at, work in enumerate(works))
-        return [partial(self._result, future, count()) for future in futures]
+        sent = self.client.submit(partial(_same, shared), key=f"shared-{uuid4().hex}")
+        submits = (
+            partial(self.client.submit, _alone, work, sent, self.store.url, pure=False, priority=-at)
+            for at, work in enumerate(works)
+        )
+        return [partial(self._result, [submit()], submit) for submit in submits]
 
-    def _result(self, future: Any, tries: Iterator[int]) -> Any:
-        if next(tries):
-            future.retry()
-        result, notices, cubes = future.result()
+    def _result(self, begun: list[Any], submit: Callable[[], Any]) -> Any:
+        # A future that was still held would be worked out again if its worker died.
+        result, notices, cubes = (begun.pop() if begun else submit()).result()
         self.store.cubes |= cubes
         for notice in notices:
             give(notice)

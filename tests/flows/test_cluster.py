@@ -15,6 +15,7 @@ from distributed import Client
 from manual import documented
 from sparse_study import write_study
 
+from popledger.data import open_result
 from popledger.flows import run_study
 
 pytestmark = pytest.mark.slow
@@ -52,34 +53,52 @@ def dask(*arguments):
 
 
 def test_local_cluster_agrees_with_no_cluster(study, alone, tmp_path):
-    done = popledger("run", study, "--out", "result", "--direct", "--workers", 2, cwd=tmp_path)
+    # To fsspec, this store is not a folder of this machine.
+    store = f"simplecache::file://{tmp_path}/store"
+    done = popledger("run", study, "--out", "result", "--direct", "--workers", 2, "--store", store, cwd=tmp_path)
     assert done.returncode == 0 and "Traceback" not in done.stderr, done.stderr
     assert "10 regions and 30 streams will take about" in done.stderr
     assert_same_tables(tmp_path / "result", alone)
+    assert open_result(tmp_path / "result").notices == open_result(alone).notices
+    assert (tmp_path / "result" / "report.html").read_bytes() == (alone / "report.html").read_bytes()
+    assert popledger("verify", "result", cwd=tmp_path).returncode == 0
 
 
-def test_separate_scheduler_agrees_though_a_worker_is_killed(study, alone, tmp_path):
+def test_command_leaves_chunks_and_projection_steps_to_the_workers(study, alone, tmp_path, monkeypatch):
+    def refuse(*arguments):
+        raise AssertionError(arguments)
+
+    monkeypatch.setattr("popledger.data._work_store._open", refuse)
+    monkeypatch.setattr("popledger.projection._step.follow_cohorts", refuse)
+    assert_same_tables(run_study(study, tmp_path / "result", direct=True, workers=1), alone)
+
+
+@pytest.mark.parametrize("after", ["harmonise", "reconcile the accounts", "find the stable population"])
+def test_separate_scheduler_agrees_though_a_worker_is_killed(study, alone, tmp_path, after):
+    def busy(dask_scheduler):
+        return [own.name for own in dask_scheduler.workers.values() if own.processing]
+
     file = tmp_path / "scheduler.json"
     worker = ("worker", "--scheduler-file", file, "--nthreads", 1, "--no-nanny")
     with (
         dask("scheduler", "--port", 0, "--scheduler-file", file),
-        dask(*worker, "--name", "doomed") as doomed,
-        dask(*worker),
+        dask(*worker, "--name", "first") as first,
+        dask(*worker, "--name", "second") as second,
         Client(scheduler_file=str(file), set_as_default=False) as watcher,
     ):
         watcher.wait_for_workers(2, timeout=120)
         command = [sys.executable, "-m", "popledger", "run", study, "--out", tmp_path / "result", "--direct"]
         command += ["--scheduler", json.loads(file.read_text())["address"], "--store", tmp_path / "store"]
         with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as run:
-            next(line for line in run.stderr if line.startswith("harmonise"))
-            while not watcher.run_on_scheduler(
-                lambda dask_scheduler: any(w.name == "doomed" and w.processing for w in dask_scheduler.workers.values())
-            ):
+            next(line for line in run.stderr if line.startswith(after))
+            while not (names := watcher.run_on_scheduler(busy)):
                 assert run.poll() is None
                 time.sleep(0.01)
-            doomed.kill()
+            {"first": first, "second": second}[names[0]].kill()
             assert run.wait(timeout=300) == 0, run.stderr.read()
     assert_same_tables(tmp_path / "result", alone)
+    assert popledger("verify", "result", cwd=tmp_path).returncode == 0
+    assert all(path.suffix == ".npy" for path in (tmp_path / "store").glob("*/*"))
 
 
 def test_documented_cluster_agrees(study, alone, tmp_path, prefect_home):
