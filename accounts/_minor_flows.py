@@ -5,7 +5,8 @@ death rates, which in turn depend on them. Rates here are per period. Halving ev
 cohort doubles its rate and leaves the flows as they are, so that cohort needs no case of its own.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -37,6 +38,24 @@ class Fates(NamedTuple):
     stayers: Vector
     stayer_deaths: Vector
     mortality: Mortality
+
+
+@dataclass(frozen=True)
+class _Scaled:
+    """A matrix whose rows and columns have factors. Its sums and products are found without forming it."""
+
+    rows: Vector
+    matrix: Matrix
+    columns: Vector
+
+    def __matmul__(self, vector: Vector) -> Vector:
+        return self.rows * (self.matrix @ (self.columns * vector))
+
+    def sum(self, axis: int) -> Vector:
+        return self @ np.ones_like(self.columns) if axis else self.rows @ self.matrix * self.columns
+
+    def formed(self) -> Matrix:
+        return self.matrix * self.columns * self.rows[:, None]
 
 
 def migrant_deaths(survivors: Matrix, death_rate: Vector) -> Matrix:
@@ -92,7 +111,8 @@ def gross_up_census(cohort: Components, census_immigrants: Vector) -> Components
     """
     census, backcast = cohort.migration, bool(np.isnan(cohort.start).any())
     has_stayers, from_census = not np.isnan(census).any(), not np.isnan(census_immigrants).any()
-    elsewhere = ~identity_like(census)
+    migrants, ones = np.where(identity_like(census), 0.0, census), np.ones(len(census))
+    by_origin, by_destination = census.sum(axis=1), census.sum(axis=0)
     in_country = np.maximum(cohort.start - cohort.emigration - cohort.deaths, 0.0)
     mortality = Mortality(np.zeros(len(census)), 0.0)
     for _ in range(_ROUNDS):
@@ -103,33 +123,33 @@ def gross_up_census(cohort: Components, census_immigrants: Vector) -> Components
         elif not has_stayers:
             surviving_immigrants = census_immigrants
         elif np.isnan(cohort.end).any():
-            surviving_immigrants = census_immigrants * divide(in_country.sum(), census.sum(), 1.0)
+            surviving_immigrants = census_immigrants * divide(in_country.sum(), by_origin.sum(), 1.0)
         else:
-            surviving_immigrants = census_immigrants * divide(cohort.end, census.sum(axis=0) + census_immigrants)
+            surviving_immigrants = census_immigrants * divide(cohort.end, by_destination + census_immigrants)
 
-        if not has_stayers:
-            survivors = census
-        elif backcast:
-            survivors = census * divide(np.maximum(cohort.end - surviving_immigrants, 0.0), census.sum(axis=0))
-        else:
-            survivors = census * divide(in_country, census.sum(axis=1))[:, None]
-        survivors = np.where(elsewhere, survivors, 0.0)
+        rows = columns = ones
+        if has_stayers and backcast:
+            columns = divide(np.maximum(cohort.end - surviving_immigrants, 0.0), by_destination)
+        elif has_stayers:
+            rows = divide(in_country, by_origin)
 
-        estimate = cohort._replace(migration=survivors + migrant_deaths(survivors, rate))
+        dead = _Scaled(rows, migrants, migrant_deaths(columns, rate))
+        everybody = _Scaled(rows, migrants, columns + dead.columns)
+        estimate = cohort._replace(migration=cast(Matrix, everybody))
         if from_census:
             estimate = _with_immigrants(estimate, surviving_immigrants + migrant_deaths(surviving_immigrants, rate))
         started = estimate._replace(start=np.maximum(cohort.end - estimate.growth(), 0.0)) if backcast else estimate
         fates = _fates(started, mortality)
         steady = True
         if not backcast:
-            dying_on_the_way = divide((estimate.migration - survivors).sum(axis=1), in_country)
+            dying_on_the_way = divide(dead.sum(axis=1), in_country)
             remaining = np.maximum(cohort.start - estimate.emigration - fates.stayer_deaths, 0.0)
             in_country, previous = remaining / (1 + dying_on_the_way), in_country
             steady = np.allclose(in_country, previous, rtol=1e-13, atol=1e-13)
         if steady and fates.mortality.agrees_with(mortality):
             break
         mortality = fates.mortality
-    return estimate
+    return estimate._replace(migration=everybody.formed())
 
 
 def _with_immigrants(cohort: Components, immigrants: Vector) -> Components:

@@ -31,12 +31,21 @@ def to_long(cubes: xr.Dataset, dims: tuple[str, ...], *, zeros: bool = True) -> 
     streams = streams_of(cubes)
     axes = dims if streams is None else (*(dim for dim in dims if dim not in PAIR), STREAM)
     values = {str(name): cube.transpose(*axes).values.ravel() for name, cube in cubes.items()}
-    shape, rows = [cubes.sizes[dim] for dim in axes], slice(None) if zeros else next(iter(values.values())) != 0
-    runs = shape[-1] if zeros else np.count_nonzero(np.asarray(rows).reshape(-1, shape[-1]), axis=1)
+    shape = [cubes.sizes[dim] for dim in axes]
+    rows: Any = slice(None)
+    runs: Any = shape[-1]
+    if not zeros:
+        rows, starts = (
+            np.flatnonzero(next(iter(values.values())) != 0),
+            np.arange(math.prod(shape[:-1]) + 1) * shape[-1],
+        )
+        runs = np.diff(np.searchsorted(rows, starts))
+        in_run = rows - np.repeat(starts[:-1], runs)
 
     def column(axis: int, codes: Any) -> Any:
-        repeated = np.tile(np.repeat(codes, math.prod(shape[axis + 1 : -1])), math.prod(shape[:axis]))
-        return repeated[rows] if axis == len(shape) - 1 else np.repeat(repeated, runs)
+        if axis == len(shape) - 1:
+            return np.tile(codes, math.prod(shape[:-1])) if zeros else codes.take(in_run)
+        return np.repeat(np.tile(np.repeat(codes, math.prod(shape[axis + 1 : -1])), math.prod(shape[:axis])), runs)
 
     columns: dict[str, object] = {}
     for dim in dims:

@@ -7,11 +7,13 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 from datetime import UTC, datetime
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import pandas as pd
 import xarray as xr
+from dask.system import CPU_COUNT
 from zarr.codecs import BloscCodec
 
 from .. import __version__
@@ -33,7 +35,7 @@ Part: TypeAlias = Callable[[Path], dict[str, str]]
 """Writes some of a result's files in a folder, and gives their checksums by name."""
 
 _LARGE = 1_000_000
-_WRITERS = 3
+_WRITERS = 4
 _REPORT, _CUBES = "report.html", "cubes.zarr"
 _LONGEST = ("projected_balance", "accounts", _REPORT, _CUBES, "flows")
 """The parts that are begun first, so that none is left to finish alone."""
@@ -51,11 +53,20 @@ def result_parts(findings: Findings, report: Report) -> dict[str, Part]:
 
 
 def write_here(findings: Findings, report: Report, draft: Path) -> dict[str, str]:
-    """Write the parts in threads of this process, while it draws the report."""
-    parts = result_parts(findings, report)
-    with without_scheduler(), ThreadPoolExecutor(_WRITERS) as pool:
-        jobs = [pool.submit(part, draft) for name, part in parts.items() if name != _REPORT]
-        return parts[_REPORT](draft) | {name: own for job in jobs for name, own in job.result().items()}
+    """Write the parts in this process, with a thread for each core. More would starve the one that draws the report."""
+    parts, sums = result_parts(findings, report), dict[str, str]()
+    others = iter([part for name, part in parts.items() if name != _REPORT])
+
+    def write(parts: Iterable[Part]) -> None:
+        for part in parts:
+            sums.update(part(draft))
+
+    with without_scheduler(), ThreadPoolExecutor() as pool:
+        jobs = [pool.submit(write, others) for _ in range(min(CPU_COUNT, _WRITERS) - 1)]
+        write(chain([parts[_REPORT]], others))
+        for job in jobs:
+            job.result()
+    return sums
 
 
 def write_result(

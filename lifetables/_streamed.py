@@ -22,7 +22,7 @@ from ._intervals import early_deaths, transition_interval
 Interval: TypeAlias = Callable[[Matrix, Matrix], Matrix]
 """Gives Y(x) from R and Y(x+h)."""
 
-_COLUMNS = 200
+_COLUMNS = 400
 _CACHED = 200_000
 """The cells of a sparse product that stay in a core's cache."""
 

@@ -58,7 +58,11 @@ def checksum(path: Path) -> str:
             "".join(f"{file.relative_to(path).as_posix()} {checksum(file)}\n" for file in files).encode()
         ).hexdigest()
     with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+        digest = hashlib.sha256()
+        # file_digest's small blocks make a thread queue for the interpreter thousands of times.
+        while block := file.read(2**22):
+            digest.update(block)
+    return digest.hexdigest()
 
 
 def _matches(path: Path, pinned: str) -> bool:
