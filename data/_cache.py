@@ -44,7 +44,8 @@ class StageCache:
             return
         payload, part = cloudpickle.dumps(value), self._folder / "part"
         stems = set(re.findall(re.escape(self._store.url.encode()) + rb"/[0-9a-f]{32}", payload))
-        cubes = {stem: record for stem, record in self._store.cubes.items() if stem.encode() in stems}
+        # Another stage may be adding to the store's cubes.
+        cubes = {stem: record for stem, record in self._store.cubes.copy().items() if stem.encode() in stems}
         with suppress(OSError):
             self._folder.mkdir(exist_ok=True)
             try:

@@ -7,7 +7,6 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 from datetime import UTC, datetime
 from functools import partial
-from itertools import chain
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -37,7 +36,7 @@ Part: TypeAlias = Callable[[Path], dict[str, str]]
 _LARGE = 1_000_000
 _WRITERS = 4
 _REPORT, _CUBES = "report.html", "cubes.zarr"
-_LONGEST = ("projected_balance", "accounts", _REPORT, _CUBES, "flows")
+_LONGEST = (_REPORT, "projected_balance", "accounts", _CUBES, "flows")
 """The parts that are begun first, so that none is left to finish alone."""
 
 
@@ -54,19 +53,9 @@ def result_parts(findings: Findings, report: Report) -> dict[str, Part]:
 
 def write_here(findings: Findings, report: Report, draft: Path) -> dict[str, str]:
     """Write the parts in this process, with a thread for each core. More would starve the one that draws the report."""
-    parts, sums = result_parts(findings, report), dict[str, str]()
-    others = iter([part for name, part in parts.items() if name != _REPORT])
-
-    def write(parts: Iterable[Part]) -> None:
-        for part in parts:
-            sums.update(part(draft))
-
-    with without_scheduler(), ThreadPoolExecutor() as pool:
-        jobs = [pool.submit(write, others) for _ in range(min(CPU_COUNT, _WRITERS) - 1)]
-        write(chain([parts[_REPORT]], others))
-        for job in jobs:
-            job.result()
-    return sums
+    with without_scheduler(), ThreadPoolExecutor(min(CPU_COUNT, _WRITERS)) as pool:
+        written = pool.map(lambda part: part(draft), result_parts(findings, report).values())
+        return {name: own for sums in written for name, own in sums.items()}
 
 
 def write_result(
@@ -173,8 +162,7 @@ def _manifest(findings: Findings, about: Mapping[str, object]) -> dict[str, Any]
         "smooth_rates": findings.base.smooth_rates,
         "study": json.loads(findings.study.model_dump_json(exclude_none=True)),
         "inputs": [
-            {"section": section, "path": name} | asdict(reading)
-            for section, name, reading in findings.sources._readings()
+            {"section": section, "path": name} | asdict(reading) for section, name, reading in findings.readings
         ],
         "notices": [asdict(notice) for notice in findings.notices],
     }

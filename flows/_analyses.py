@@ -85,7 +85,7 @@ class Analyses:
     def findings(self, provenance: Provenance, notices: Sequence[Notice]) -> Findings:
         return Findings(
             study=self.study,
-            sources=self.sources,
+            readings=self.sources._readings(),
             provenance=provenance,
             base=self.everybody,
             life_table=self.cubes["life_table"],

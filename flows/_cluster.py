@@ -10,6 +10,7 @@ import dask.config
 from threadpoolctl import threadpool_limits
 
 from .. import __version__
+from ..data._fingerprint import code_checksum
 from ..data._work_store import WorkStore, can_reach
 from ..schemas import InputError
 from ..schemas._errors import listing
@@ -36,7 +37,7 @@ def dask_cluster(workers: int | None, scheduler: str | None) -> Iterator[Any]:
         raise InputError("--workers starts a cluster and --scheduler joins one.\nGive one of them.")
     if workers is not None and workers < 1:
         raise InputError(f"--workers cannot be {workers}.\nGive 1 or more, or leave it out.")
-    from distributed import Client, LocalCluster, fire_and_forget
+    from distributed import Client, KilledWorker, LocalCluster, fire_and_forget
 
     with ExitStack() as stack:
         if scheduler is None:
@@ -51,6 +52,8 @@ def dask_cluster(workers: int | None, scheduler: str | None) -> Iterator[Any]:
                 silence_logs=logging.CRITICAL,
                 # The run has its own estimate of memory, and workers share what there is unevenly.
                 memory_limit=0,
+                # Ctrl-C reaches the workers too, which would each print a traceback. This process ends them.
+                preload=["import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"],
             )
             client = stack.enter_context(Client(stack.enter_context(cluster)))
             # The workers import popledger while this process reads the tables.
@@ -66,7 +69,13 @@ def dask_cluster(workers: int | None, scheduler: str | None) -> Iterator[Any]:
             _await_workers(client, scheduler)
         stack.enter_context(warnings.catch_warnings())
         warnings.filterwarnings("ignore", "Sending large graph")
-        yield client
+        try:
+            yield client
+        except KilledWorker:
+            raise ChildProcessError(
+                "One task has ended several of dask's workers in turn, most likely for want of memory.\n"
+                "Use fewer workers, or give each a higher --memory-limit."
+            ) from None
 
 
 def _await_workers(client: Any, scheduler: str) -> None:
@@ -80,15 +89,16 @@ def _await_workers(client: Any, scheduler: str) -> None:
         ) from None
     except (ImportError, AttributeError):
         versions = {"none"}
-    if versions != {__version__}:
+    if versions != {_version()}:
         raise InputError(
             f"--scheduler {scheduler}: its workers have popledger {listing(sorted(versions))}, and this is "
-            f"{__version__}.\nInstall the same on all."
+            f"{_version()}.\nInstall the same on all."
         )
 
 
 def _version() -> str:
-    return __version__
+    """The manifest names this process's code, so the workers' must be the same."""
+    return f"{__version__} (code {code_checksum()[:8]})"
 
 
 def prepare(client: Any, store: WorkStore, stack: ExitStack) -> None:

@@ -13,7 +13,7 @@ _LIBRARIES = 0.35 * _GB
 
 # The copies of each kind of cube that are alive at the peak, as benchmarks/large.py measures them.
 _REGIONAL, _DENSE_PERIOD, _DENSE_ONCE, _SPARSE, _CHUNKS = 60, 14, 20, 4, 24
-_INDICATORS = 50
+_SENT, _SERIAL_STAGES, _INDICATORS = 25, 3, 50
 _WRITING = 40_000_000
 """The cells of the pieces of long tables that are being written at one time."""
 
@@ -29,18 +29,19 @@ def estimate_memory(study: Study, sources: Sources, workers: int) -> float:
         steps = (study.projection.until - study.end) // study.step * (1 + len(study.projection.scenario))
     regional = regions * groups * (_REGIONAL * years + (2 if sources._streams is not None else 30) * steps)
     if (streams := sources._streams) is None:
-        flows = regions**2 * groups * (_DENSE_PERIOD * years + _DENSE_ONCE)
+        pairs = regions**2
+        flows = pairs * groups * (_DENSE_PERIOD * years + _DENSE_ONCE)
+        replicate = flows + regional
     else:
-        flows = _SPARSE * len(streams) * groups + max(workers, 2) * _CHUNKS * chunk_cells(ages, len(streams))
-        flows += 4 * regions**2 + _WRITING
+        pairs = len(streams)
+        replicate = _DENSE_PERIOD * years * pairs * groups + regional
+        flows = _SPARSE * pairs * groups * min(max(workers, 1), _SERIAL_STAGES) + 4 * regions**2 + _WRITING
+        flows += max(workers, 2) * _CHUNKS * chunk_cells(ages, pairs)
+        # The scheduler and each worker are sent the figures by region.
+        regional += _SENT * regions * groups * years * (workers and workers + 1)
     if study.intervals:
-        pairs = regions**2 if streams is None else len(streams)
-        # Each worker runs a replicate of a dense study. One of a sparse study holds its cubes in memory.
-        flows = (
-            (flows + regional) * (1 + max(workers, 1))
-            if streams is None
-            else flows + _DENSE_PERIOD * years * pairs * groups
-        )
+        # Each worker runs a replicate, and holds its cubes in memory.
+        flows += replicate * min(max(workers, 1), study.intervals.replicates)
         flows += 3 * study.intervals.replicates * (pairs * years // study.step + regions * (steps + _INDICATORS))
     return _LIBRARIES * (1 + workers) + 8.0 * (regional + flows)
 
@@ -71,7 +72,7 @@ def check_memory(study: Study, sources: Sources, workers: int, allowed_gb: float
     if sources._streams is None:
         cause = study._needs_dense()
         advice.insert(0, f"Its flows are dense because of {cause}: leave that out." if cause else "Set sparse = true.")
-    elif workers > 1:
+    if workers > 1 and (sources._streams is not None or study.intervals):
         advice.append("Fewer --workers need less.")
     if study.intervals:
         advice.append("Intervals take much of it.")

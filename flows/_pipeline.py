@@ -4,6 +4,7 @@ Each stage has a key of all that it depends on, and is taken from the cache if t
 """
 
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -18,6 +19,7 @@ from ..data._fingerprint import input_checksums, key_of
 from ..data._long_tables import looks_like_formula
 from ..data._result_folder import ResultFolder
 from ..data._store import write_here, write_result
+from ..data._work_store import WorkStore
 from ..estimation import harmonise, harmonise_year
 from ..report._figures import closure_by_period, component_totals, summary
 from ..report._page import render_report
@@ -28,6 +30,7 @@ from ..schemas._provenance import Provenance
 from ..schemas._stages import Base, Findings
 from . import _gates
 from ._analyses import Added, Analyses, Stage
+from ._beside import in_a_thread, on_workers
 from ._checks import check_assumptions
 from ._export import write_exports
 from ._intervals import find_intervals
@@ -42,6 +45,7 @@ _OF_ACCOUNTS = {"start", "end", "step", "accounts", "strata", "open_age", "conve
 class Machine:
     """What a run has to work with. ``prepare`` readies it for a study whose flows are sparse."""
 
+    store: WorkStore
     cluster: Workers | None
     local_workers: int
     memory: float | None
@@ -106,22 +110,24 @@ class Job:
         if self._reused:
             runner.tell(f"Taken from the cache: {listing(self._reused, 20)}.")
         findings = analyses.findings(provenance, notices)
-        runner.stage("write the result", lambda: self._write(findings, key_of(study, checksums)))
+        # Only a sparse study has a store for the workers' files to come through.
+        cluster = None if streams is None else self.machine.cluster
+        runner.stage("write the result", lambda: self._write(findings, key_of(study, checksums), cluster))
 
     def _analyse(self, analyses: Analyses, stages: Mapping[str, Stage]) -> None:
-        """Run the stages, given by their keys. On a cluster, each serial one goes to a worker beside the others."""
+        """Run the stages, given by their keys."""
         works: dict[str, Callable[[], Added]] = {key: partial(stage.work, analyses) for key, stage in stages.items()}
-        due = [key for key, stage in stages.items() if stage.is_serial and not self.cache.has(key)]
-        if due and (cluster := self._cluster_for(analyses.sources)):
-            shared = analyses.study, replace(analyses.sources, _tables=()), analyses.base
-            begun = cluster.start(shared, [partial(_from_accounts, stages[key].work) for key in due])
-            works |= zip(due, begun, strict=True)
-        for key, stage in stages.items():
-            analyses.add(self._stage(stage.name, key, works.pop(key)))
-
-    def _cluster_for(self, sources: Sources) -> Workers | None:
-        """Only a sparse study has a store, and cubes that are worth keeping out of this process."""
-        return None if sources._streams is None else self.machine.cluster
+        serial = {key: stage for key, stage in stages.items() if stage.is_serial and not self.cache.has(key)}
+        with ExitStack() as stack:
+            if serial and analyses.sources._streams is not None:
+                self.runner.tell(f"Begun beside the life table: {listing(stage.name for stage in serial.values())}.")
+                if cluster := self.machine.cluster:
+                    begun = on_workers(analyses, list(serial.values()), cluster)
+                else:
+                    begun = stack.enter_context(in_a_thread(analyses, list(serial.values()), self.machine.store))
+                works |= zip(serial, begun, strict=True)
+            for key, stage in stages.items():
+                analyses.add(self._stage(stage.name, key, works[key]))
 
     def _stage(self, name: str, key: str, work: Callable[[], Result]) -> Result:
         return self.runner.stage(name, lambda: self._cached(name, key, work))
@@ -185,9 +191,8 @@ class Job:
         check_assumptions(study, sources, entry[0][0] if entry else observed)
         return self.runner.stage(name, lambda: self._cached(name, key, reconciled, entry))
 
-    def _write(self, findings: Findings, key: str) -> None:
+    def _write(self, findings: Findings, key: str, cluster: Workers | None) -> None:
         about = {"key": key, "summary": summary(findings)}
-        cluster = self._cluster_for(findings.sources)
         write_result(
             findings,
             partial(cluster.write if cluster else write_here, findings, render_report),
@@ -196,10 +201,6 @@ class Job:
             exports=lambda draft: write_exports(draft, draft.folder, self.study.results.export),
             inputs=self.inputs,
         )
-
-
-def _from_accounts(work: Callable[[Analyses], Added], shared: tuple[Study, Sources, Base]) -> Added:
-    return work(Analyses(*shared))
 
 
 def _readings(sources: Sources) -> list[dict[str, object]]:

@@ -104,7 +104,7 @@ def run(
             stack.callback(cache.trim)
             client = stack.enter_context(dask_cluster(workers, scheduler))
             cluster = None if client is None else Workers(client, work)
-            machine = Machine(cluster, workers or 0, memory, partial(prepare, client, work, stack))
+            machine = Machine(work, cluster, workers or 0, memory, partial(prepare, client, work, stack))
             Job(study, folder, cache, machine, runner, accept_revision, inputs).run()
 
     if direct:

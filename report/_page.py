@@ -72,7 +72,7 @@ def render_report(findings: Findings) -> str:
             trust=trust,
             warnings=[notice.text for notice in findings.notices if notice.level == "warning"],
             notes=[notice.text for notice in findings.notices if notice.level == "note"],
-            sources=findings.sources._readings(),
+            sources=findings.readings,
             estimated=list(dict.fromkeys(own.component for own in findings.provenance.estimates)),
             conflicts=sorted(findings.provenance.conflicts, key=lambda conflict: -conflict.changed),
             charts={name: _if_any(plot, subject) for name, plot in _CHARTS.items()},

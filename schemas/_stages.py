@@ -333,7 +333,7 @@ class Findings:
     """
 
     study: Study
-    sources: Sources
+    readings: Sequence[tuple[str, str, Reading]]
     provenance: Provenance
     base: Base
     life_table: xr.Dataset

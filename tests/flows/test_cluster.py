@@ -1,7 +1,9 @@
 """A sparse study gives the same result wherever its tasks run. Every process here is started and ended by the test."""
 
 import json
+import os
 import shlex
+import signal
 import socket
 import subprocess
 import sys
@@ -11,12 +13,15 @@ from contextlib import contextmanager
 import pandas as pd
 import pytest
 from commands import popledger
+from dask import config
 from distributed import Client
 from manual import documented
 from sparse_study import write_study
 
 from popledger.data import open_result
 from popledger.flows import run_study
+from popledger.flows._cluster import dask_cluster
+from popledger.schemas import InputError
 
 pytestmark = pytest.mark.slow
 
@@ -112,6 +117,42 @@ def test_documented_cluster_agrees(study, alone, tmp_path, prefect_home):
         done = popledger(*run[1:], cwd=tmp_path, PREFECT_HOME=str(prefect_home))
     assert done.returncode == 0, done.stderr
     assert_same_tables(tmp_path / "result", alone)
+
+
+def test_ctrl_c_ends_a_local_cluster_quietly(study, tmp_path):
+    command = [
+        sys.executable,
+        "-m",
+        "popledger",
+        "run",
+        study,
+        "--out",
+        tmp_path / "result",
+        "--direct",
+        "--workers",
+        "2",
+    ]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True) as run:
+        next(line for line in run.stderr if line.startswith("Begun beside"))
+        os.killpg(run.pid, signal.SIGINT)
+        assert "Traceback" not in run.communicate(timeout=120)[1]
+    assert run.returncode == 130 and not (tmp_path / "result").exists()
+
+
+def test_task_that_ends_every_worker_is_a_clear_error():
+    with (
+        config.set({"distributed.scheduler.allowed-failures": 0}),
+        pytest.raises(OSError, match="want of memory"),
+        dask_cluster(1, None) as client,
+    ):
+        client.submit(lambda: os._exit(1)).result()
+
+
+def test_workers_with_other_code_are_refused(monkeypatch):
+    with dask_cluster(1, None) as client:
+        monkeypatch.setattr("popledger.flows._cluster.code_checksum", lambda: "edited")
+        with pytest.raises(InputError, match="code edited"), dask_cluster(None, client.scheduler.address):
+            pass
 
 
 def test_unreachable_scheduler_is_a_clear_error(study, tmp_path, command):

@@ -12,11 +12,12 @@ from sparse_study import write_study
 from systems import cube
 
 from popledger.accounts import reconcile
-from popledger.data import load_study, read_sources
+from popledger.data import load_study, open_result, read_sources
 from popledger.estimation import harmonise
 from popledger.estimation._study._parts import Part
 from popledger.estimation._study._stream_fit import fit_streams
 from popledger.flows import run_study
+from popledger.flows._memory import estimate_memory
 from popledger.lifetables import build_life_table, life_expectancy
 from popledger.schemas import InputError, dense_flows
 from popledger.schemas._streams import Streams
@@ -127,6 +128,32 @@ def test_study_that_cannot_fit_is_refused_with_advice(tiny, command):
     tiny.edit("study.toml", "step = 5", "step = 5\nsparse = true")
     tiny.edit("study.toml", "[projection]", '[life_table]\nmethod = "linear"\n[projection]')
     assert "that life table needs dense flows" in tiny.error()
+
+
+def test_each_worker_needs_room_for_a_replicate(tmp_path):
+    path = write_study(tmp_path, "moves")
+    path.write_text(f"sparse = true\n{path.read_text()}[intervals]\nreplicates = 20")
+    study = load_study(path)
+    sources, plain = read_sources(study), study.model_copy(update={"intervals": None})
+    one, two, eight = (
+        estimate_memory(study, sources, count) - estimate_memory(plain, sources, count) for count in (1, 2, 8)
+    )
+    assert two > one and eight - one == pytest.approx(7 * (two - one))
+
+
+@pytest.mark.slow
+def test_projection_that_is_stored_step_by_step_gives_the_same_result(tmp_path, monkeypatch, command):
+    path = write_study(tmp_path, "moves")
+    whole = tables_of(path, "sparse = true\nresults.cache_gb = 0")
+    for module in ("projection._project", "data._store"):
+        monkeypatch.setattr(f"popledger.{module}._LARGE", 0)
+    # The third run takes the stored steps from the cache.
+    for name in ("second", "third"):
+        stored = tables_of(path, f'sparse = true\nname = "{name}"')
+        for table in whole:
+            pd.testing.assert_frame_equal(stored[table], whole[table], rtol=1e-12)
+    assert open_result(tmp_path / "result").cubes["projection"].chunksizes["year"] == (1, 1, 1)
+    assert command("verify", tmp_path / "result")[0] == 0
 
 
 def test_fit_converges_where_the_tables_empty_a_cell():

@@ -9,6 +9,8 @@ import xarray as xr
 
 from popledger.data._cache import StageCache
 from popledger.data._work_store import WorkStore
+from popledger.flows._analyses import Stage
+from popledger.flows._beside import in_a_thread
 from popledger.flows._cluster import dask_cluster
 from popledger.flows._workers import Workers
 from popledger.schemas import InputError, Notice, collect_notices
@@ -83,6 +85,21 @@ def test_files_reach_a_folder_through_a_store(tmp_path, url):
     store.take_files(stem, list(names), tmp_path / "draft")
     store.keep_only(())
     assert {name: (tmp_path / "draft" / name).read_text() for name in texts} == texts
+
+
+def test_stages_in_a_thread_stop_with_the_run(tmp_path):
+    begun, reached = Event(), []
+
+    def endless(_):
+        while True:
+            kept(xr.DataArray([1.0]), whole=True)
+            begun.set()
+
+    stages = [Stage("endless", endless, ()), Stage("next", reached.append, ())]
+    with pytest.raises(KeyboardInterrupt), in_a_thread(None, stages, WorkStore(str(tmp_path))):
+        begun.wait()
+        raise KeyboardInterrupt
+    assert not reached
 
 
 def test_thread_keeps_its_scheduler_when_an_earlier_one_leaves():
