@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import cho_solve
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.special import lambertw
 
@@ -104,8 +105,16 @@ class _Dual:
             hessian = np.block([[hessian, cross.T], [cross, np.diag(rows[bound])]])
         hessian[np.diag_indices_from(hessian)] *= 1 + 1e-13
         step = np.zeros(2 * size)
-        step[free > 0] = np.linalg.solve(hessian, -point.gradient[free > 0])
+        step[free > 0] = _solve_symmetric(hessian, -point.gradient[free > 0])
         return step
+
+
+def _solve_symmetric(hessian: Matrix, right: Vector) -> Vector:
+    """Cholesky's method is half the work, and NumPy lets other threads run during it, which it does not in a solve."""
+    try:
+        return np.asarray(cho_solve((np.linalg.cholesky(hessian).T, False), right, check_finite=False))
+    except np.linalg.LinAlgError:  # rounding can take a Hessian that is all but singular just past that
+        return np.asarray(np.linalg.solve(hessian, right), float)
 
 
 def _sparse_step(links: StreamMatrix, rows: Vector, columns: Vector, gradient: Vector, free: Array) -> Vector:

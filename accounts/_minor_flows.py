@@ -145,7 +145,7 @@ def gross_up_census(cohort: Components, census_immigrants: Vector) -> Components
             dying_on_the_way = divide(dead.sum(axis=1), in_country)
             remaining = np.maximum(cohort.start - estimate.emigration - fates.stayer_deaths, 0.0)
             in_country, previous = remaining / (1 + dying_on_the_way), in_country
-            steady = np.allclose(in_country, previous, rtol=1e-13, atol=1e-13)
+            steady = bool((abs(in_country - previous) <= 1e-13 * (1 + previous)).all())
         if steady and fates.mortality.agrees_with(mortality):
             break
         mortality = fates.mortality

@@ -6,6 +6,7 @@ region's stock, which leaves negative stayers.
 
 import operator
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy.linalg import expm
@@ -41,7 +42,8 @@ def follow_path(
     This is uniformisation (Jensen 1953): a series of matrix-vector products whose terms are all positive. Dense
     ``moves`` may be a stack of cohorts.
     """
-    times = np.vecmat if moves.ndim > 2 else operator.matmul
+    # With under 500 regions, @ would keep other threads waiting, and np.dot does not.
+    times: Any = np.vecmat if moves.ndim > 2 else np.dot if isinstance(moves, np.ndarray) else operator.matmul
     exit_rate = (moves @ np.ones(start.shape[-1])) * scale + loss_rate
     pace = max(float(exit_rate.max()), 0.1)
     if pace > _SLOW and moves.ndim > 2:
