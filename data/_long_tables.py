@@ -35,10 +35,8 @@ def to_long(cubes: xr.Dataset, dims: tuple[str, ...], *, zeros: bool = True) -> 
     rows: Any = slice(None)
     runs: Any = shape[-1]
     if not zeros:
-        rows, starts = (
-            np.flatnonzero(next(iter(values.values())) != 0),
-            np.arange(math.prod(shape[:-1]) + 1) * shape[-1],
-        )
+        rows = np.flatnonzero(next(iter(values.values())) != 0)
+        starts = np.arange(math.prod(shape[:-1]) + 1) * shape[-1]
         runs = np.diff(np.searchsorted(rows, starts))
         in_run = rows - np.repeat(starts[:-1], runs)
 

@@ -4,12 +4,12 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-import dask.config
 import numpy as np
 import xarray as xr
 
 from ..schemas import InputError
 from ..schemas._ages import grow_older
+from ..schemas._blocks import without_scheduler
 from ..schemas._dimensions import ABROAD, SIGNS
 from ..schemas._flows import surviving_migrants
 from ._reader._fetch import checksum
@@ -41,7 +41,7 @@ def verify(result: Result) -> Verdict:
             verdict.added.append(path.as_posix())
 
     checks: list[Check] = [Rows(name, _row_claim(name)) for name in result.tables]
-    with dask.config.set(scheduler="synchronous"), np.errstate(invalid="ignore"):
+    with without_scheduler(), np.errstate(invalid="ignore"):
         try:
             checks.extend(_identities(result))
         except _DAMAGE as error:

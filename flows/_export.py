@@ -5,8 +5,6 @@ from os import PathLike
 from pathlib import Path
 from typing import get_args
 
-import dask.config
-
 from ..accounts import round_accounts
 from ..data import Result, open_result
 from ..data._folders import new_folder
@@ -16,6 +14,7 @@ from ..data._result_tables import account_cubes, table_pieces
 from ..data._verification import file_faults
 from ..data._workbook import write_workbook
 from ..schemas import InputError
+from ..schemas._blocks import without_scheduler
 from ..schemas._errors import listing, quoted
 from ..schemas._study import Export
 
@@ -55,7 +54,7 @@ def write_exports(result: Result, folder: Path, forms: Iterable[str]) -> list[Pa
         "netcdf": (write_netcdf, "cubes.nc"),
         "rounded": (_write_rounded, "rounded"),
     }
-    with dask.config.set(scheduler="synchronous"):
+    with without_scheduler():
         return [writers[form][0](result, folder / writers[form][1]) for form in dict.fromkeys(forms)]
 
 
