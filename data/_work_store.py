@@ -108,7 +108,7 @@ class WorkStore:
             elif spare := [
                 file for file in system.ls(path, detail=False) if Path(file).name.split(".")[0] not in names
             ]:
-                system.rm(spare, recursive=True)
+                system.rm(spare, recursive=_is_local(system))  # a worker that was killed may leave a folder
 
 
 def _write(chunk: Any, stem: str, block_id: tuple[int, ...] = ()) -> Any:

@@ -120,22 +120,14 @@ def test_documented_cluster_agrees(study, alone, tmp_path, prefect_home):
 
 
 def test_ctrl_c_ends_a_local_cluster_quietly(study, tmp_path):
-    command = [
-        sys.executable,
-        "-m",
-        "popledger",
-        "run",
-        study,
-        "--out",
-        tmp_path / "result",
-        "--direct",
-        "--workers",
-        "2",
-    ]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True) as run:
+    # A shell's background jobs ignore Ctrl-C, and the tests may be one.
+    start = "import signal, runpy; signal.signal(signal.SIGINT, signal.default_int_handler); "
+    start += "runpy.run_module('popledger', run_name='__main__')"
+    command = [sys.executable, "-c", start, "run", study, "--out", "result", "--direct", "--workers", "2"]
+    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True, start_new_session=True) as run:
         next(line for line in run.stderr if line.startswith("Begun beside"))
         os.killpg(run.pid, signal.SIGINT)
-        assert "Traceback" not in run.communicate(timeout=120)[1]
+        assert "Traceback" not in run.stderr.read()
     assert run.returncode == 130 and not (tmp_path / "result").exists()
 
 
