@@ -37,7 +37,9 @@ def dask_cluster(workers: int | None, scheduler: str | None) -> Iterator[Any]:
         raise InputError("--workers starts a cluster and --scheduler joins one.\nGive one of them.")
     if workers is not None and workers < 1:
         raise InputError(f"--workers cannot be {workers}.\nGive 1 or more, or leave it out.")
-    from distributed import Client, KilledWorker, LocalCluster, fire_and_forget
+    from distributed import KilledWorker, LocalCluster
+
+    from ._client import Client
 
     with ExitStack() as stack:
         if scheduler is None:
@@ -57,7 +59,8 @@ def dask_cluster(workers: int | None, scheduler: str | None) -> Iterator[Any]:
             )
             client = stack.enter_context(Client(stack.enter_context(cluster)))
             # The workers import popledger while this process reads the tables.
-            fire_and_forget([client.submit(_version, workers=name, pure=False) for name in client.nthreads()])
+            imports = [client.submit(_version, workers=name, pure=False) for name in client.nthreads()]
+            stack.callback(imports.clear)
         else:
             try:
                 client = stack.enter_context(Client(scheduler, timeout=_PATIENCE))

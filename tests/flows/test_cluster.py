@@ -13,7 +13,7 @@ from contextlib import contextmanager
 import pandas as pd
 import pytest
 from commands import popledger
-from dask import config
+from dask import array, config
 from distributed import Client
 from manual import documented
 from sparse_study import write_study
@@ -138,6 +138,20 @@ def test_task_that_ends_every_worker_is_a_clear_error():
         dask_cluster(1, None) as client,
     ):
         client.submit(lambda: os._exit(1)).result()
+
+
+def test_graph_that_the_scheduler_trips_over_is_sent_again(monkeypatch):
+    faults = [KeyError(("read-0a1b", 0))]
+    with dask_cluster(1, None) as client:
+        generate = client.cluster.scheduler._generate_taskstates
+
+        def once(**arguments):
+            if faults:
+                raise faults.pop()
+            return generate(**arguments)
+
+        monkeypatch.setattr(client.cluster.scheduler, "_generate_taskstates", once)
+        assert array.ones(4, chunks=2).sum().compute() == 4 and not faults
 
 
 def test_workers_with_other_code_are_refused(monkeypatch):
