@@ -11,7 +11,7 @@ _SETTLING = (1.0, 5.0)
 
 class Client(distributed.Client):
     def __init__(self, address: Any, **options: Any) -> None:
-        super().__init__(address, **options)
+        super().__init__(address, **options)  # type: ignore[no-untyped-call]
 
     def get(self, *arguments: Any, **options: Any) -> Any:
         """Send a graph again if the scheduler misses one of its keys. Running a task twice does no harm.
